@@ -1,0 +1,59 @@
+"""Checks of the arguments that the estimators share."""
+
+import numbers
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..geometry import Pose, as_pose
+from ..geometry.motion import unbatched
+
+
+def check_projections(projections: Tensor, first: int = 0) -> None:
+    """Refuse non-finite or constant views. ``first`` is the number of the first one."""
+    low, high = projections.amin((0, 2)), projections.amax((0, 2))
+    if (bad := ~(low.isfinite() & high.isfinite())).any():
+        raise ValueError(
+            f"projections holds NaN or infinity in view {first + int(bad.nonzero()[0])}. "
+            "Clip the counts above zero before taking the logarithm, and fill in dead pixels."
+        )
+    if (bad := low == high).any():
+        raise ValueError(
+            f"View {first + int(bad.nonzero()[0])} of projections is constant, so it says nothing "
+            "about the pose. Leave it out of the data and the geometry."
+        )
+
+
+def check_volume(volume: Tensor) -> None:
+    """Refuse a non-finite or constant volume."""
+    low, high = volume.amin(), volume.amax()
+    if not (low.isfinite() and high.isfinite()):
+        raise ValueError("volume holds NaN or infinity; replace those voxels, say with zero.")
+    if low == high:
+        raise ValueError("volume is constant, so there is nothing in it to match.")
+
+
+def check_count(value: Any, name: str, least: int = 1) -> int:
+    """An integer of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+    return int(value)
+
+
+def initial_pose(initial: Any, steps: int, center: Tensor) -> Pose:
+    """A detached start of exactly ``steps`` steps about ``center``, on its device.
+
+    ``initial`` is None, an earlier ``Fit``, a ``Pose``, a ``tomosipo.Transform`` or matrices.
+    """
+    pose = Pose() if initial is None else as_pose(getattr(initial, "pose", initial), "initial")
+    unbatched(pose._motion())
+    if len(pose) not in (1, steps):
+        wanted = "one" if steps == 1 else f"one, or one for each of the {steps} views"
+        raise ValueError(f"initial has {len(pose)} steps; give {wanted}.")
+    if not pose.matrix.isfinite().all():
+        raise ValueError("initial holds NaN or infinity.")
+    pose = pose.detach().to(center.device)
+    return pose[torch.arange(steps) % len(pose)].about(center)

@@ -1,0 +1,24 @@
+"""Poses, volumes and beams, and their conversion to and from tomosipo and ASTRA.
+
+All tensors here are float64, and all 3-vectors are ``(z, y, x)``.
+"""
+
+from .beams import Geometry, as_geometry, cone_vec, from_matrices, parallel_vec
+from .indexing import index_views
+from .pose import Pose, as_pose
+from .rotations import spline_basis
+from .volume import Volume, as_volume
+
+__all__ = [
+    "Geometry",
+    "Pose",
+    "Volume",
+    "as_geometry",
+    "as_pose",
+    "as_volume",
+    "cone_vec",
+    "from_matrices",
+    "index_views",
+    "parallel_vec",
+    "spline_basis",
+]

@@ -1,0 +1,245 @@
+"""Projection geometries: a source or ray direction, and a flat detector, for each view."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import hosts, inputs, matrices, motion
+from .formula import Formula, derive, unchanged
+from .pose import Pose, as_pose
+from .rotations import cross
+
+
+class Geometry:
+    """A differentiable cone-beam or parallel-beam vector geometry.
+
+    Build one with ``cone_vec``, ``parallel_vec``, ``as_geometry`` or ``from_matrices``. Its vectors
+    are float64 tensors of shape ``(views, 3)`` in ``(z, y, x)`` order. ``geometry[views]`` picks
+    views, and ``pose * geometry`` moves source and detector.
+
+    Attributes:
+        det_shape: The number of rows and columns.
+        num_angles: The number of views.
+        is_cone: Whether the rays come from a point rather than being parallel.
+    """
+
+    def __init__(self, vectors: Any, det_shape: Any, is_cone: bool) -> None:
+        if not isinstance(vectors, Formula):
+            vectors = Formula(_as_views, inputs.to_stack(vectors, "The geometry", (4, 3)))
+        self._vectors: Formula[Tensor] = vectors
+        self.det_shape = inputs.to_shape(det_shape, "The detector's shape", 2)
+        self.is_cone = bool(is_cone)
+        now = self.vectors
+        self.num_angles = len(now)
+        if inputs.is_readable(now):
+            _check_views(now.detach(), self.is_cone)
+
+    @property
+    def vectors(self) -> Tensor:
+        """``(views, 4, 3)``: ``src_pos`` or ``ray_dir``, ``det_pos``, ``det_v`` and ``det_u``."""
+        return self._vectors()
+
+    @property
+    def is_parallel(self) -> bool:
+        """Whether the rays of a view are parallel."""
+        return not self.is_cone
+
+    @property
+    def src_pos(self) -> Tensor:
+        """The source of a cone beam."""
+        if not self.is_cone:
+            raise AttributeError("A parallel beam has no src_pos; it has a ray_dir.")
+        return self.vectors[:, 0]
+
+    @property
+    def ray_dir(self) -> Tensor:
+        """The direction of a parallel beam."""
+        if self.is_cone:
+            raise AttributeError("A cone beam has no ray_dir; it has a src_pos.")
+        return self.vectors[:, 0]
+
+    @property
+    def det_pos(self) -> Tensor:
+        """The centre of the detector."""
+        return self.vectors[:, 1]
+
+    @property
+    def det_v(self) -> Tensor:
+        """The step from one row to the next."""
+        return self.vectors[:, 2]
+
+    @property
+    def det_u(self) -> Tensor:
+        """The step from one column to the next."""
+        return self.vectors[:, 3]
+
+    def transformed(self, pose: Any) -> Geometry:
+        """``pose * self``. Moving the scanner by ``pose.inv`` is moving the object by ``pose``."""
+        pose = as_pose(pose)
+        inputs.common_steps(geometry=self.num_angles, pose=len(pose))
+        moved = derive(_moved, self._vectors, pose._motion, self.is_cone)
+        return Geometry(moved, self.det_shape, self.is_cone)
+
+    def resampled(self, det_shape: Any) -> Geometry:
+        """The same detector, divided into another number of pixels."""
+        rows, columns = inputs.to_shape(det_shape, "det_shape", 2)
+        ratio = (1.0, 1.0, self.det_shape[0] / rows, self.det_shape[1] / columns)
+        return Geometry(derive(_scaled, self._vectors, ratio), (rows, columns), self.is_cone)
+
+    def detach(self) -> Geometry:
+        """A copy of the present values, without gradients, that later updates leave alone."""
+        copy = Formula(unchanged, self.vectors.detach().clone())
+        return Geometry(copy, self.det_shape, self.is_cone)
+
+    def to(self, device: torch.device | str) -> Geometry:
+        """This geometry on another device, with its gradients."""
+        return Geometry(derive(_to_device, self._vectors, device), self.det_shape, self.is_cone)
+
+    def to_matrices(self) -> Tensor:
+        """``(views, 3, 4)`` projection matrices: ``P (x, y, z, 1)ᵀ ∝ (column, row, 1)ᵀ``.
+
+        Pixel (0, 0) is the centre of the first pixel. The third coordinate is 1 on the detector.
+        """
+        return matrices.from_vectors(self.vectors, self.det_shape, self.is_cone)
+
+    def to_astra(self) -> dict[str, Any]:
+        """The present values as an ASTRA ``cone_vec`` or ``parallel3d_vec`` geometry."""
+        return {
+            "type": "cone_vec" if self.is_cone else "parallel3d_vec",
+            "DetectorRowCount": self.det_shape[0],
+            "DetectorColCount": self.det_shape[1],
+            "Vectors": self.vectors[:, [0, 1, 3, 2]].flip(2).flatten(1).numpy(force=True),
+        }
+
+    def to_tomosipo(self) -> Any:
+        """The present values as a ``ts.cone_vec`` or ``ts.parallel_vec``."""
+        return hosts.tomosipo().from_astra(self.to_astra())
+
+    def __len__(self) -> int:
+        return self.num_angles
+
+    def __getitem__(self, key: Any) -> Geometry:
+        views = inputs.to_selection(key, self.num_angles)
+        return Geometry(derive(_selected, self._vectors, views), self.det_shape, self.is_cone)
+
+    def __rmul__(self, other: Any) -> Geometry:
+        if isinstance(other, Pose) or hosts.is_transform(other):
+            return self.transformed(other)
+        return NotImplemented
+
+    def __repr__(self) -> str:
+        beam = "cone" if self.is_cone else "parallel"
+        return f"Geometry({beam}, views={self.num_angles}, det_shape={self.det_shape})"
+
+
+def cone_vec(*, shape: Any, src_pos: Any, det_pos: Any, det_v: Any, det_u: Any) -> Geometry:
+    """``tomosipo.cone_vec`` for tensors, which keep their gradients.
+
+    Args:
+        shape: The detector's rows and columns, or one number for both.
+        src_pos: The source. Like the other vectors it is ``(3,)`` or ``(views, 3)``.
+        det_pos: The centre of the detector.
+        det_v: The step from one row to the next.
+        det_u: The step from one column to the next.
+    """
+    _, vectors = inputs.to_vectors(
+        {"src_pos": src_pos, "det_pos": det_pos, "det_v": det_v, "det_u": det_u}
+    )
+    return Geometry(Formula(_stacked, *vectors), shape, True)
+
+
+def parallel_vec(*, shape: Any, ray_dir: Any, det_pos: Any, det_v: Any, det_u: Any) -> Geometry:
+    """``tomosipo.parallel_vec`` for tensors, which keep their gradients.
+
+    The arguments are those of ``cone_vec``, with ``ray_dir``, of any length, for the source.
+    """
+    _, vectors = inputs.to_vectors(
+        {"ray_dir": ray_dir, "det_pos": det_pos, "det_v": det_v, "det_u": det_u}
+    )
+    return Geometry(Formula(_stacked, *vectors), shape, False)
+
+
+def as_geometry(pg: Any) -> Geometry:
+    """A geometry from a tomosipo or ASTRA projection geometry; ASTRA's 2D ones become one row."""
+    if isinstance(pg, Geometry):
+        return pg
+    if not hosts.is_projection(pg):
+        raise TypeError(
+            "Expected a projection geometry from tomosipo, astra.create_proj_geom or tomomotion, "
+            f"not {'a volume geometry' if hosts.is_volume(pg) else type(pg).__name__}."
+        )
+    return Geometry(*hosts.read_beams(pg))
+
+
+def from_matrices(P: Any, *, shape: Any, pixel_size: Any = None, target: Any = None) -> Geometry:
+    """A geometry from projection matrices, differentiable in them.
+
+    Args:
+        P: ``(views, 3, 4)``, with ``P (x, y, z, 1)ᵀ ∝ (column, row, 1)ᵀ`` and (0, 0) the centre of
+            the first pixel. Scale and sign are free. A last row ``(0, 0, 0, w)`` means parallel.
+        shape: The detector's rows and columns, or one number for both.
+        pixel_size: The height and width of a pixel, or one number for both. A matrix fixes the
+            rays but not how far along them the detector is, so this changes no projection. Without
+            it, and for parallel beams, the detector passes through ``target``.
+        target: A point ``(z, y, x)`` in front of every source. The default is the origin, or where
+            the central rays meet if the origin is out of view.
+    """
+    P = inputs.to_stack(P, "P", (3, 4))
+    shape = inputs.to_shape(shape, "shape", 2)
+    pixel_size = None if pixel_size is None else matrices.mean_pixel_size(pixel_size)
+    is_cone, target = matrices.inspect(P.detach().double().reshape(-1, 3, 4), shape, target)
+    vectors = Formula(matrices.to_vectors, P, shape, is_cone, pixel_size, target)
+    return Geometry(vectors if P.requires_grad else vectors(), shape, is_cone)
+
+
+def point_rows(vectors: Tensor, is_cone: bool) -> Tensor:
+    """``(4, 1)``: 1 for those vectors of a view that are positions, and 0 for directions."""
+    return vectors.new_tensor([[float(is_cone)], [1.0], [0.0], [0.0]])
+
+
+def _check_views(vectors: Tensor, is_cone: bool) -> None:
+    source, detector, v, u = vectors.unbind(1)
+    ray = detector - source if is_cone else source
+    normal = cross(u, v)
+    area = normal.norm(dim=1)
+    inputs.refuse(~vectors.isfinite().all((1, 2)), "The geometry holds NaN or infinity in view {}.")
+    inputs.refuse(
+        area <= 1e-12 * u.norm(dim=1) * v.norm(dim=1),
+        "The pixels of view {} have zero area: det_u and det_v must be non-zero and not parallel.",
+    )
+    inputs.refuse(
+        (ray * normal).sum(1).abs() <= 1e-12 * ray.norm(dim=1) * area,
+        "In view {} src_pos lies in the detector's plane; move it off that plane."
+        if is_cone
+        else "In view {} ray_dir is zero or lies in the detector's plane; it must cross it.",
+    )
+
+
+def _as_views(vectors: Tensor) -> Tensor:
+    return vectors.double() if vectors.ndim == 3 else vectors.double()[None]
+
+
+def _stacked(*vectors: Tensor) -> Tensor:
+    return _as_views(torch.stack(torch.broadcast_tensors(*(v.double() for v in vectors)), -2))
+
+
+def _moved(vectors: Tensor, now: motion.Motion, is_cone: bool) -> Tensor:
+    if vectors.device.type == "cpu":
+        vectors = vectors.to(now.turn.device)
+    now = motion.to_device(motion.unbatched(now), vectors.device)
+    return motion.move(now, vectors, point_rows(vectors, is_cone))
+
+
+def _scaled(vectors: Tensor, ratio: tuple[float, ...]) -> Tensor:
+    return vectors * vectors.new_tensor(ratio)[:, None]
+
+
+def _selected(vectors: Tensor, views: Tensor) -> Tensor:
+    return vectors[views]
+
+
+def _to_device(vectors: Tensor, device: torch.device | str) -> Tensor:
+    return vectors.to(device)

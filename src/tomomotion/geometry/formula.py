@@ -1,0 +1,49 @@
+"""Values that follow the tensors they were made from.
+
+An optimiser changes its parameters in place, and each backward pass frees its graph. A pose or a
+geometry that stored a result would go stale after one step, so it stores how to get the result.
+"""
+
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+from torch import Tensor
+
+T = TypeVar("T")
+
+# A loop such as `pose = step * pose` must not grow a chain that overflows the stack.
+_MAX_SIZE = 64
+
+
+class Formula(Generic[T]):
+    """``function(*inputs)``, evaluated at each call. Inputs may themselves be formulas."""
+
+    def __init__(self, function: Callable[..., T], *inputs: Any) -> None:
+        self.function = function
+        self.inputs = inputs
+        self.size: int = 1 + sum(x.size for x in inputs if isinstance(x, Formula))
+
+    def __call__(self) -> T:
+        return self.function(*(x() if isinstance(x, Formula) else x for x in self.inputs))
+
+    @property
+    def requires_grad(self) -> bool:
+        return any(_requires_grad(x) for x in self.inputs)
+
+
+def derive(function: Callable[..., T], *inputs: Any) -> Formula[T]:
+    """A formula if an optimiser may change the inputs, and otherwise their present result."""
+    formula = Formula(function, *inputs)
+    if formula.requires_grad and formula.size <= _MAX_SIZE:
+        return formula
+    return Formula(unchanged, formula())
+
+
+def unchanged(value: T) -> T:
+    return value
+
+
+def _requires_grad(value: Any) -> bool:
+    if isinstance(value, tuple):
+        return any(_requires_grad(part) for part in value)
+    return isinstance(value, Tensor | Formula) and value.requires_grad

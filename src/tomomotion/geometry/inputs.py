@@ -1,0 +1,145 @@
+"""Normalisers that turn what users pass into tensors and shapes, or say what is wrong with it."""
+
+import math
+import operator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch._subclasses import FakeTensor
+
+
+def is_readable(tensor: Tensor) -> bool:
+    """Whether Python may branch on the values, which it may not while torch traces or batches."""
+    if torch.compiler.is_compiling():
+        return False
+    if tensor.is_meta or isinstance(tensor, FakeTensor):
+        return False
+    return not torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+
+
+def refuse(bad: Tensor, message: str) -> None:
+    """Raise if any flag in ``bad`` is set, with the first one's index for ``{}`` in the message."""
+    if is_readable(bad) and bad.any():
+        raise ValueError(message.format(int(bad.nonzero()[0, 0])))
+
+
+def common_device(**values: Any) -> torch.device | None:
+    """The one device of those values that are tensors."""
+    devices = {name: value.device for name, value in values.items() if isinstance(value, Tensor)}
+    if len(set(devices.values())) > 1:
+        places = ", ".join(f"{name} is on {device}" for name, device in devices.items())
+        raise ValueError(f"Mixed devices: {places}. Move them to one with `.to(device)`.")
+    return next(iter(devices.values()), None)
+
+
+def common_steps(**counts: int) -> int:
+    """The length that the counts broadcast to."""
+    steps = max([1, *counts.values()])
+    if any(count not in (1, steps) for count in counts.values()):
+        found = ", ".join(f"{name} has {count}" for name, count in counts.items())
+        raise ValueError(f"Expected one step, or one for each view, but {found}.")
+    return steps
+
+
+def to_numbers(value: Any, name: str) -> Tensor:
+    """A real tensor: ``value`` itself if it is one, and otherwise a float64 copy."""
+    if isinstance(value, Tensor):
+        if value.is_complex():
+            raise TypeError(f"{name} must be real, but is {value.dtype}.")
+        return value
+    if isinstance(value, list | tuple) and _holds_tensor(value):
+        # Going through NumPy would cut the gradient of, say, `(angle, 0, 0)`.
+        parts = [to_numbers(part, name).double() for part in value]
+        device = next((part.device for part in parts if part.device.type != "cpu"), None)
+        if len({part.shape for part in parts}) > 1:
+            raise ValueError(f"The entries of {name} differ in shape; stack them into one tensor.")
+        return torch.stack([part.to(device) for part in parts])
+    if torch.compiler.is_compiling():
+        return torch.as_tensor(value, dtype=torch.float64)
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers.") from error
+    if array.dtype.kind not in "fiu":
+        raise TypeError(f"{name} must hold real numbers, but is a {type(value).__name__}.")
+    return torch.from_numpy(np.array(array, dtype=np.float64, order="C"))
+
+
+def _holds_tensor(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(_holds_tensor(part) for part in value)
+    return isinstance(value, Tensor)
+
+
+def to_stack(value: Any, name: str, item: tuple[int, ...], *, batch: bool = False) -> Tensor:
+    """One finite array of shape ``item``, or several along one axis, or more axes if ``batch``."""
+    tensor = to_numbers(value, name)
+    fits = tuple(tensor.shape[-len(item) :]) == item and (batch or tensor.ndim <= len(item) + 1)
+    if not fits or tensor.numel() == 0:
+        several = ", ".join(map(str, ("views", *item)))
+        raise ValueError(
+            f"{name} must have shape {item} or ({several}), but has {tuple(tensor.shape)}."
+        )
+    if is_readable(tensor) and not math.isfinite(tensor.detach().sum()):
+        bad = ~tensor.reshape(-1, *item).isfinite().flatten(1).all(1)
+        refuse(bad, name + " holds NaN or infinity, first at index {}.")
+    return tensor
+
+
+def to_vectors(values: dict[str, Any], *, batch: bool = False) -> tuple[int, list[Tensor]]:
+    """The common length of arguments that are each ``(3,)`` or ``(views, 3)``, and the tensors.
+
+    With ``batch``, as for poses, there may be more leading dimensions, and None stands for zero.
+    """
+    device = common_device(**values)
+    tensors = {
+        name: to_stack(value, name, (3,), batch=batch)
+        for name, value in values.items()
+        if value is not None or not batch
+    }
+    steps = common_steps(**{name: t.shape[-2] if t.ndim > 1 else 1 for name, t in tensors.items()})
+    if any(tensor.ndim > 2 for tensor in tensors.values()):
+        common_batch(**{name: tensor.shape[:-2] for name, tensor in tensors.items()})
+    device = next((t.device for t in tensors.values() if t.device.type != "cpu"), device)
+    zero = torch.zeros(1, 3, dtype=torch.float64, device=device)
+    return steps, [tensors[name].to(device) if name in tensors else zero for name in values]
+
+
+def common_batch(**shapes: tuple[int, ...]) -> None:
+    try:
+        torch.broadcast_shapes(*shapes.values())
+    except RuntimeError as error:
+        found = ", ".join(f"{name} has {tuple(shape)}" for name, shape in shapes.items())
+        raise ValueError(f"The batch dimensions do not broadcast: {found}.") from error
+
+
+def to_shape(value: Any, name: str, dimensions: int) -> tuple[int, ...]:
+    """A tuple of positive integers; a single one stands for all."""
+    sizes = tuple(value) if np.iterable(value) else (value,) * dimensions
+    try:
+        shape = tuple(operator.index(size) for size in sizes)
+    except TypeError as error:
+        raise TypeError(f"{name} must be one integer or {dimensions}, not {value!r}.") from error
+    if len(shape) != dimensions or min(shape) < 1:
+        raise ValueError(f"{name} must be one positive integer or {dimensions}, not {value!r}.")
+    return shape
+
+
+def to_selection(key: Any, count: int) -> Tensor:
+    """The indices that an integer, slice, index array or mask picks from ``count`` steps."""
+    if isinstance(key, tuple):
+        raise TypeError("Only views can be indexed: give an integer, a slice, a list or a mask.")
+    if isinstance(key, slice):
+        chosen = torch.arange(count)[key] if (key.step or 1) > 0 else _reversed_slice(key, count)
+    else:
+        key = key.cpu() if isinstance(key, Tensor) else torch.as_tensor(np.array(key))
+        chosen = torch.arange(count)[key].reshape(-1) if key.numel() else key.long()
+    if len(chosen) == 0:
+        raise ValueError(f"The index selects none of the {count} views.")
+    return chosen
+
+
+def _reversed_slice(key: slice, count: int) -> Tensor:
+    return torch.tensor(range(count)[key], dtype=torch.int64)

@@ -1,0 +1,257 @@
+"""Rigid motion of the object."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import hosts, inputs, motion, rotations
+from .formula import Formula, derive
+from .motion import Motion
+
+if TYPE_CHECKING:
+    import tomosipo
+
+
+class Pose:
+    """Rigid motion of the object: a differentiable ``tomosipo.Transform``.
+
+    A point moves to ``R (r − center) + center + translation``. Each argument is ``(3,)`` or
+    ``(views, 3)`` in ``(z, y, x)`` order, and defaults to zero. Tensors keep their gradients and
+    are not copied, so a pose built once follows an optimiser's updates. Further leading
+    dimensions make a batch of motions; ``len`` and indexing still refer to the steps.
+
+    ``a * b`` is ``b`` followed by ``a``. ``pose * vg`` moves a volume geometry, ``pose * pg`` a
+    projection geometry, and ``pose[views]`` picks steps.
+
+    Args:
+        translation: The shift, in the geometry's unit of length.
+        rotation: The axis times the angle in radians, right-handed in physical space:
+            ``(a, 0, 0)`` with ``a > 0`` turns +x towards +y.
+        center: The point that the rotation leaves in place.
+    """
+
+    # Without this NumPy would answer `array * pose` by iterating over the steps.
+    __array_ufunc__ = None
+
+    def __init__(self, translation: Any = None, rotation: Any = None, center: Any = None) -> None:
+        self._steps, vectors = _vectors(translation=translation, rotation=rotation, center=center)
+        self._motion = Formula(motion.from_vectors, *vectors)
+
+    @classmethod
+    def _of(cls, formula: Formula[Motion], steps: int) -> Pose:
+        pose = object.__new__(cls)
+        pose._motion, pose._steps = formula, steps
+        return pose
+
+    @classmethod
+    def from_matrix(cls, matrix: Any, *, center: Any = None) -> Pose:
+        """The pose with this ``.matrix``.
+
+        Args:
+            matrix: A ``tomosipo.Transform``, or one or several 4×4 or 3×4 matrices that act on
+                columns ``(z, y, x, 1)``. Scaling, shear and reflection are refused.
+            center: The point about which ``.translation`` is reported; the motion is the same.
+        """
+        matrix = _rigid_matrix(matrix, "matrix")
+        inputs.common_device(matrix=matrix, center=center)
+        count, (center,) = _vectors(center=center)
+        steps = inputs.common_steps(matrix=matrix.shape[-3] if matrix.ndim > 2 else 1, center=count)
+        return cls._of(Formula(motion.from_matrix, matrix, center.to(matrix.device)), steps)
+
+    @classmethod
+    def from_euler(
+        cls,
+        translation: Any = None,
+        angles: Any = None,
+        center: Any = None,
+        *,
+        degrees: bool = False,
+    ) -> Pose:
+        """The paper's parameters: ``R = Rz Ry Rx``, so the turn about x comes first.
+
+        Args:
+            translation: ``(tz, ty, tx)``, once or for each view.
+            angles: ``(γz, γy, γx)``, right-handed about the fixed axes, once or for each view.
+            center: The point that the rotation leaves in place.
+            degrees: Whether the angles are in degrees rather than radians.
+        """
+        steps, vectors = _vectors(translation=translation, angles=angles, center=center)
+        unit = math.pi / 180 if degrees else 1.0
+        return cls._of(Formula(motion.from_euler, *vectors, unit), steps)
+
+    @classmethod
+    def from_spline(
+        cls,
+        translation: Any = None,
+        rotation: Any = None,
+        center: Any = None,
+        *,
+        views: Any,
+        periodic: bool = False,
+    ) -> Pose:
+        """Smooth motion: the cubic spline through poses spread evenly over the scan.
+
+        Args:
+            translation: ``(knots, 3)``. The first knot is at the first view, the last at the last.
+            rotation: ``(knots, 3)`` rotation vectors.
+            center: The point that the rotation leaves in place.
+            views: The number of views, or each view's time as a fraction of the scan.
+            periodic: Whether the motion returns to the first knot one view after the last.
+        """
+        knots, vectors = _vectors(translation=translation, rotation=rotation)
+        if np.ndim(views) == 0:
+            times = np.linspace(0, 1, *inputs.to_shape(views, "views", 1), endpoint=not periodic)
+        else:
+            times = inputs.to_numbers(views, "views").numpy(force=True)
+            if times.ndim != 1 or times.size == 0 or not ((times >= 0) & (times <= 1)).all():
+                raise ValueError("views must be a count, or a list of times between 0 and 1.")
+        count, (center,) = _vectors(center=center)
+        if count not in (1, len(times)):
+            raise ValueError(f"center has {count} steps; give one, or {len(times)} for the views.")
+        basis = rotations.spline_basis(knots, times, periodic=periodic)
+        center = center.to(vectors[0].device)
+        return cls._of(Formula(motion.from_spline, *vectors, center, basis), len(times))
+
+    @property
+    def matrix(self) -> Tensor:
+        """``(steps, 4, 4)``, acting on columns ``(z, y, x, 1)``."""
+        return motion.to_matrix(self._motion())
+
+    @property
+    def translation(self) -> Tensor:
+        """``(steps, 3)``: how far ``center`` moves."""
+        return self._motion().translation
+
+    @property
+    def rotation(self) -> Tensor:
+        """``(steps, 3)`` rotation vectors."""
+        now = self._motion()
+        return rotations.to_vector(now.turn) if now.rotation is None else now.rotation
+
+    @property
+    def center(self) -> Tensor:
+        """``(steps, 3)`` centres of rotation."""
+        return self._motion().center
+
+    @property
+    def num_steps(self) -> int:
+        """The number of steps, which is also ``len(pose)``."""
+        return self._steps
+
+    @property
+    def device(self) -> torch.device:
+        """Where the tensors are."""
+        return self._motion().turn.device
+
+    @property
+    def requires_grad(self) -> bool:
+        """Whether any tensor behind this pose asks for a gradient."""
+        return self._motion.requires_grad
+
+    @property
+    def inv(self) -> Pose:
+        """The motion that undoes this one."""
+        return Pose._of(derive(motion.invert, self._motion), self._steps)
+
+    def about(self, center: Any) -> Pose:
+        """The same motion, with its translation measured at another centre."""
+        count, (center,) = _vectors(center=center)
+        if count not in (1, self._steps):
+            raise ValueError(f"center has {count} steps, but the pose has {self._steps}.")
+        return Pose._of(derive(motion.recenter, self._motion, center), self._steps)
+
+    def transform_point(self, points: Any) -> Tensor:
+        """Where each step takes ``(3,)`` or ``(n, 3)`` points, as ``(steps, [n,] 3)``."""
+        now = self._motion()
+        points = inputs.to_stack(points, "points", (3,)).to(now.turn)
+        moved = motion.move(now, points.reshape(1, -1, 3), 1.0)
+        return moved[..., 0, :] if points.ndim == 1 else moved
+
+    def detach(self) -> Pose:
+        """A copy of the present values, without gradients, that later updates leave alone."""
+        return Pose._of(derive(motion.snapshot, motion.snapshot(self._motion())), self._steps)
+
+    def to(self, device: torch.device | str) -> Pose:
+        """This pose on another device, with its gradients."""
+        return Pose._of(Formula(motion.to_device, self._motion, device), self._steps)
+
+    def to_tomosipo(self) -> tomosipo.geometry.Transform:
+        """The present values as a ``tomosipo.Transform``."""
+        matrix = motion.to_matrix(motion.unbatched(self._motion()))
+        return hosts.tomosipo().geometry.Transform(matrix.numpy(force=True))
+
+    def __len__(self) -> int:
+        return self._steps
+
+    def __getitem__(self, key: Any) -> Pose:
+        steps = inputs.to_selection(key, self._steps)
+        return Pose._of(derive(motion.select, self._motion, steps), len(steps))
+
+    def __mul__(self, other: Any) -> Any:
+        if isinstance(other, Pose) or hosts.is_transform(other):
+            other = as_pose(other, "The right factor")
+            steps = inputs.common_steps(left=self._steps, right=other._steps)
+            return Pose._of(derive(motion.compose, self._motion, other._motion), steps)
+        # These two modules are built on this one.
+        from .beams import as_geometry
+        from .volume import as_volume
+
+        if hosts.is_volume(other):
+            return as_volume(other).transformed(self)
+        if hosts.is_projection(other):
+            return as_geometry(other).transformed(self)
+        return NotImplemented
+
+    def __rmul__(self, other: Any) -> Pose:
+        return (
+            as_pose(other, "The left factor") * self
+            if hosts.is_transform(other)
+            else NotImplemented
+        )
+
+    def __repr__(self) -> str:
+        names = ["translation", "rotation", "center"]
+        shown = (
+            np.array2string(getattr(self, name).numpy(force=True), precision=4, threshold=18)
+            for name in names
+        )
+        lines = (f"    {n}={s.replace(chr(10), '')},\n" for n, s in zip(names, shown, strict=True))
+        return f"Pose(\n{''.join(lines)})"
+
+
+def as_pose(value: Any, name: str = "pose") -> Pose:
+    """A pose from a pose, a ``tomosipo.Transform`` or rigid matrices."""
+    if isinstance(value, Pose):
+        return value
+    if not (hosts.is_transform(value) or isinstance(value, Tensor | np.ndarray | list | tuple)):
+        raise TypeError(
+            f"{name} must be a Pose, a tomosipo Transform or 4×4 matrices, "
+            f"not {type(value).__name__}."
+        )
+    return Pose.from_matrix(_rigid_matrix(value, name))
+
+
+def _vectors(**values: Any) -> tuple[int, list[Tensor]]:
+    return inputs.to_vectors(values, batch=True)
+
+
+def _rigid_matrix(value: Any, name: str) -> Tensor:
+    matrix = inputs.to_numbers(value.matrix if hosts.is_transform(value) else value, name)
+    rows = 3 if matrix.shape[-2:] == (3, 4) else 4
+    matrix = inputs.to_stack(matrix, name, (rows, 4), batch=True)
+    if inputs.is_readable(matrix):
+        steps = matrix.detach().double().reshape(-1, rows, 4)
+        turn, identity = steps[:, :3, :3], torch.eye(4).to(steps)
+        bad = ((turn @ turn.mT - identity[:3, :3]).abs() > 1e-4).any((1, 2)) | (turn.det() < 0)
+        bad |= ((steps[:, 3:] - identity[3]).abs() > 1e-4).any((1, 2))
+        inputs.refuse(
+            bad,
+            name + " is not rigid at step {}: it scales, shears or reflects, or is transposed. "
+            "A pose only rotates and translates; put the rest into the geometry.",
+        )
+    return matrix
