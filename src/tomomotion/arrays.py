@@ -1,0 +1,138 @@
+"""The caller's arrays as tensors and back again, whole or a few views at a time."""
+
+import math
+import mmap
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+CHUNK_BYTES = 16 << 20
+
+
+def is_tomosipo_data(value: object) -> bool:
+    """Whether ``value`` is a ``ts.Data``. This never imports tomosipo."""
+    module = sys.modules.get("tomosipo.Data")
+    return module is not None and isinstance(value, module.Data)
+
+
+def unwrap(value: Any) -> Any:
+    """The array inside a ``ts.Data``; anything else as it is."""
+    return value.data if not isinstance(value, Tensor) and is_tomosipo_data(value) else value
+
+
+def as_tensor(value: Any, name: str) -> Tensor:
+    """``value`` as a float32 or float64 tensor that shares its memory where torch can.
+
+    float64 stays float64 and every other real type becomes float32. The result may be a view of
+    read-only memory, so never write to it.
+    """
+    value = unwrap(value)
+    if isinstance(value, Tensor):
+        if value.is_complex() or value.layout != torch.strided:
+            raise TypeError(f"{name} must be dense and real, not {value.layout} {value.dtype}.")
+        return value if value.dtype in (torch.float32, torch.float64) else value.float()
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise TypeError(f"{name} has masked entries; choose their value with {name}.filled(...).")
+    array = np.asarray(value)
+    if array.dtype.kind not in "biuf":
+        found = f"an array of {array.dtype}" if array is value else type(value).__name__
+        raise TypeError(f"{name} must be a real NumPy array, tensor or ts.Data, not {found}.")
+    dtype = _working_dtype(array.dtype)
+    viewable = array.flags.aligned and all(
+        s >= 0 and s % dtype.itemsize == 0 for s in array.strides
+    )
+    if array.dtype != dtype or not viewable:
+        array = np.array(array, dtype=dtype, order="C")
+    if array.flags.writeable:
+        return torch.from_numpy(array)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        return torch.from_numpy(array)
+
+
+def like(tensor: Tensor, original: Any) -> Any:
+    """``tensor`` itself if ``original`` is or holds a tensor, and otherwise a NumPy array."""
+    return tensor if isinstance(unwrap(original), Tensor) else tensor.numpy(force=True)
+
+
+def _working_dtype(dtype: np.dtype) -> np.dtype:
+    return np.dtype(np.float64 if dtype.kind == "f" and dtype.itemsize >= 8 else np.float32)
+
+
+def is_on_disk(value: object) -> bool:
+    """Whether ``value`` is a memory map, or an array that loads when sliced (HDF5, Zarr)."""
+    if isinstance(value, Tensor):
+        return False
+    if isinstance(value, np.ndarray):
+        return _memory_map(value) is not None
+    sliceable = hasattr(value, "shape") and hasattr(value, "__getitem__")
+    return sliceable and isinstance(getattr(value, "dtype", None), np.dtype)
+
+
+def _memory_map(array: Any) -> np.memmap | None:
+    """The ``np.memmap`` that owns the memory of ``array``, if there is one."""
+    while isinstance(array, np.ndarray):
+        if isinstance(array, np.memmap) and isinstance(array.base, mmap.mmap):
+            return array
+        array = array.base
+    return None
+
+
+def view_chunks(shape: Sequence[int], itemsize: int = 4) -> list[slice]:
+    """Slices that cut the views of ``(..., rows, views, columns)`` into pieces of about 16 MB."""
+    views = shape[-2]
+    step = max(1, CHUNK_BYTES * views // max(1, math.prod(shape) * itemsize))
+    return [slice(start, min(start + step, views)) for start in range(0, views, step)]
+
+
+def read_views(projections: Any, views: Any, name: str = "projections") -> Tensor:
+    """Some views of ``(..., rows, views, columns)``, by slice or indices, as a tensor in memory."""
+    if isinstance(projections, Tensor):
+        return as_tensor(projections[..., views, :], name)
+    if isinstance(views, Tensor):
+        views = views.tolist()
+    part = projections[..., views, :]
+    if _memory_map(part) is not None and part.dtype.kind in "biuf":
+        part = np.array(part, dtype=_working_dtype(part.dtype), order="C")
+    _release_pages(projections)
+    return as_tensor(part, name)
+
+
+def _release_pages(array: Any) -> None:
+    """Unmap what has been read, so that a pass over a file does not end with all of it resident."""
+    owner = _memory_map(array)
+    # A copy-on-write map would lose the caller's edits.
+    if owner is not None and owner.mode != "c" and hasattr(mmap, "MADV_DONTNEED"):
+        mapping: Any = owner.base
+        mapping.madvise(mmap.MADV_DONTNEED)
+
+
+def overlap(first: Any, second: Any) -> bool:
+    """Whether two arrays or tensors have an element in common."""
+    if isinstance(first, Tensor) and isinstance(second, Tensor) and not first.is_cpu:
+        (start, stop), (other_start, other_stop) = _span(first), _span(second)
+        return first.device == second.device and start < other_stop and other_start < stop
+    arrays = [_bytes_of(value) for value in (first, second)]
+    if not all(isinstance(array, np.ndarray) for array in arrays):
+        return False
+    try:
+        return bool(np.shares_memory(*arrays, max_work=10_000))  # type: ignore[arg-type]
+    except np.exceptions.TooHardError:
+        return True
+
+
+def _span(tensor: Tensor) -> tuple[int, int]:
+    last = sum((n - 1) * stride for n, stride in zip(tensor.shape, tensor.stride(), strict=True))
+    return tensor.data_ptr(), tensor.data_ptr() + (last + 1) * tensor.element_size()
+
+
+def _bytes_of(value: Any) -> Any:
+    if not isinstance(value, Tensor) or not value.is_cpu:
+        return value
+    # NumPy has no bfloat16, and only the addresses matter.
+    return (value.view(torch.int16) if value.dtype == torch.bfloat16 else value).detach().numpy()

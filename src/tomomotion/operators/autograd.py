@@ -1,0 +1,256 @@
+"""The kernels' place in torch: reverse mode, forward mode, vmap and compilation.
+
+``⟨y, M x⟩`` is linear in ``x`` and ``y``, and ``⟨y, dM[t] x⟩`` in ``t`` as well. Each operation
+leaves one argument of such a form open, so its derivatives are other operations of the same set.
+The set is closed except for ``d²M``, the second derivative in the geometry, which is refused.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import Function, forward_ad
+
+from ..backend import Views
+from . import kernels
+from .kernels import Operation, System
+
+KEPT_BYTES = 32 << 20
+"""The most memory that a forward pass may spend on derivative images to spare a second pass."""
+
+
+def apply(
+    system: System,
+    operation: Operation,
+    vectors: Tensor,
+    metric: Tensor,
+    first: Tensor,
+    second: Tensor | None = None,
+) -> Tensor:
+    """Run an operation differentiably. All tensors have the same batch dimensions."""
+    if torch.compiler.is_compiling():
+        # Imported here because the import loads the compiler, which takes seconds.
+        from . import compiled
+
+        return compiled.apply(system, operation, vectors, metric, first, second)
+    return record(system, operation, vectors, metric, first, second)
+
+
+def record(
+    system: System,
+    operation: Operation,
+    vectors: Tensor,
+    metric: Tensor,
+    first: Tensor,
+    second: Tensor | None,
+) -> Tensor:
+    """``apply``, as seen by autograd once a compiler has been told to leave it alone."""
+    if second is None:
+        return _Linear.apply(system, operation, vectors, metric, first)
+    return _Derivative.apply(system, operation, _Constant.apply(vectors), metric, first, second)
+
+
+def is_ordinary(*tensors: Tensor) -> bool:
+    """Whether these hold real data, outside of compilation, ``torch.func`` and forward mode."""
+    return (
+        not torch.compiler.is_compiling()
+        and not torch._C._are_functorch_transforms_active()
+        and all(
+            type(tensor) in (Tensor, torch.nn.Parameter)
+            and not tensor.is_meta
+            and forward_ad.unpack_dual(tensor).tangent is None
+            for tensor in tensors
+        )
+    )
+
+
+def is_untracked(*tensors: Tensor) -> bool:
+    """Whether kernels may work on these directly, because no part of torch is watching."""
+    recording = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    return not recording and is_ordinary(*tensors)
+
+
+def project(system: System, vectors: Tensor, metric: Tensor, volume: Tensor) -> Tensor:
+    """``apply`` for ``M x``, in a single pass for value and gradient where that is cheaper."""
+    if (
+        system.kernel == "joseph"
+        and system.exact
+        and vectors.requires_grad
+        and vectors.ndim == 3
+        and torch.is_grad_enabled()
+        and is_ordinary(vectors, volume)
+    ):
+        pixels = system.det_shape[0] * len(vectors) * system.det_shape[1]
+        if 13 * pixels * volume.element_size() <= KEPT_BYTES:
+            return _ProjectOnce.apply(system, "project", vectors, metric, volume)
+    return apply(system, "project", vectors, metric, volume)
+
+
+class _Batched(Function):
+    """The operations take batch dimensions anyway, so ``vmap`` only adds one."""
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: Tensor) -> None:
+        ctx.system, ctx.operation, *tensors = inputs
+        ctx.save_for_forward(*tensors)
+        # A linear map's gradient in its data does not need the data, which may then be overwritten.
+        needed = len(tensors) == 4 or ctx.needs_input_grad[2]
+        ctx.save_for_backward(*tensors[:2], *(tensors[2:] if needed else [None]))
+        ctx.set_materialize_grads(False)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple, *inputs: Any) -> tuple[Tensor, int]:
+        tensors = [
+            tensor.expand(info.batch_size, *tensor.shape) if dim is None else tensor.movedim(dim, 0)
+            for tensor, dim in zip(inputs[2:], in_dims[2:], strict=True)
+        ]
+        function = _Linear if len(tensors) == 3 else _Derivative
+        return function.apply(*inputs[:2], *tensors), 0
+
+
+class _Linear(_Batched):
+    """``M x`` or ``Mᵀ y``."""
+
+    @staticmethod
+    def forward(
+        system: System, operation: Operation, vectors: Tensor, metric: Tensor, data: Tensor
+    ) -> Tensor:
+        return kernels.dispatch(system, operation, vectors, metric, data)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
+        vectors, metric, data = ctx.saved_tensors[:3]
+        d_vectors = d_data = None
+        if grad is not None and ctx.needs_input_grad[2]:
+            if ctx.operation == "project":
+                d_vectors = record(ctx.system, "project_gradient", vectors, metric, data, grad)
+            else:
+                d_vectors = record(ctx.system, "backproject_gradient", vectors, metric, grad, data)
+        if grad is not None and ctx.needs_input_grad[4]:
+            d_data = record(ctx.system, _TRANSPOSE[ctx.operation], vectors, metric, grad, None)
+        return None, None, d_vectors, None, d_data
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor:
+        vectors, metric, data = ctx.saved_tensors
+        d_vectors, d_data = tangents[2], tangents[4]
+        terms = []
+        if d_data is not None:
+            terms.append(record(ctx.system, ctx.operation, vectors, metric, d_data, None))
+        if d_vectors is not None:
+            derivative = _DERIVATIVE[ctx.operation]
+            terms.append(record(ctx.system, derivative, vectors, metric, data, d_vectors))
+        return sum(terms[1:], terms[0])
+
+
+class _Derivative(_Batched):
+    """``⟨y, dM[t] x⟩`` with one of ``x``, ``y`` and ``t`` left open."""
+
+    @staticmethod
+    def forward(
+        system: System,
+        operation: Operation,
+        vectors: Tensor,
+        metric: Tensor,
+        first: Tensor,
+        second: Tensor,
+    ) -> Tensor:
+        return kernels.dispatch(system, operation, vectors, metric, first, second)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
+        vectors, metric, *operands = ctx.saved_tensors
+        slots = _SLOTS[ctx.operation]
+        known = dict(zip(slots, [*operands, grad], strict=True))
+        grads: list[Tensor | None] = [None] * 6
+        for position, slot in enumerate(slots[:2], start=4):
+            if grad is not None and ctx.needs_input_grad[position]:
+                operation = _OPENS.get(slot) or _GRADIENT[ctx.operation]
+                first, second = (known[name] for name in _SLOTS[operation][:2])
+                grads[position] = record(ctx.system, operation, vectors, metric, first, second)
+        return tuple(grads)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor:
+        vectors, metric, first, second = ctx.saved_tensors
+        terms = [
+            record(ctx.system, ctx.operation, vectors, metric, a, b)
+            for a, b in ((tangents[4], second), (first, tangents[5]))
+            if a is not None and b is not None
+        ]
+        return sum(terms[1:], terms[0])
+
+
+_TRANSPOSE: dict[str, Operation] = {"project": "backproject", "backproject": "project"}
+_DERIVATIVE: dict[str, Operation] = {
+    "project": "project_derivative",
+    "backproject": "backproject_derivative",
+}
+_GRADIENT: dict[str, Operation] = {
+    "project_derivative": "project_gradient",
+    "backproject_derivative": "backproject_gradient",
+}
+_OPENS: dict[str, Operation] = {"y": "project_derivative", "x": "backproject_derivative"}
+# The two operands of each operation, then its result.
+_SLOTS = {
+    "project_derivative": "xty",
+    "backproject_derivative": "ytx",
+    "project_gradient": "xyt",
+    "backproject_gradient": "xyt",
+}
+
+
+class _Constant(Function):
+    """The identity, with a derivative that raises.
+
+    Autograd visits it only if a second derivative in the geometry is really asked for, which
+    ``needs_input_grad`` cannot tell. Mixed derivatives in data and geometry pass it by.
+    """
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(vectors: Tensor) -> Tensor:
+        return vectors.view_as(vectors)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: Tensor) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> Tensor:
+        raise NotImplementedError(
+            "Second derivatives in the pose or geometry are not supported. "
+            "For a Gauss-Newton approximation of the Hessian, use A.jacobian."
+        )
+
+    jvp = backward
+
+
+class _ProjectOnce(Function):
+    """``M x`` that keeps its derivative image for each of a view's twelve numbers."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, system: System, operation: Operation, vectors: Tensor, metric: Tensor, x: Tensor
+    ) -> Tensor:
+        units = torch.eye(12, dtype=vectors.dtype, device=vectors.device).view(12, 1, 4, 3)
+        views = Views(vectors.contiguous(), metric.contiguous(), system.cone)
+        images = kernels.project_derivatives(system, views, units.expand(12, *vectors.shape), x)
+        ctx.system, ctx.operation = system, operation
+        ctx.save_for_backward(vectors, metric, x, images[1:])
+        return images[0].clone()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            return _Linear.backward(ctx, grad)
+        vectors, metric, _, images = ctx.saved_tensors
+        # Not matmul, which autocast and TF32 would round. In parts, to keep the product small.
+        parts = images.split(max(1, (2 << 20) // grad.numel()))
+        rows = torch.cat([(part * grad).sum(-1) for part in parts])
+        d_vectors = rows.sum(1, dtype=vectors.dtype).T.reshape(-1, 4, 3)
+        d_x = None
+        if ctx.needs_input_grad[4]:
+            d_x = kernels.dispatch(ctx.system, "backproject", vectors, metric, grad)
+        return None, None, d_vectors, None, d_x

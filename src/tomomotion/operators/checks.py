@@ -1,0 +1,110 @@
+"""Checks of an operator's arguments, with messages that say what to change."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import arrays
+
+_AXES = {
+    ("volume", 2): "(y, x)",
+    ("volume", 3): "(z, y, x)",
+    ("projections", 2): "(views, columns)",
+    ("projections", 3): "(rows, views, columns)",
+}
+
+
+def supersampling(value: Any, name: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        hint = f" To choose a model, write model={value!r}." if isinstance(value, str) else ""
+        raise TypeError(f"{name} must be an integer, not {value!r}.{hint}")
+    if int(value) < 1:
+        raise ValueError(f"{name} must be at least 1, not {value}.")
+    return int(value)
+
+
+def shape(
+    found: Sequence[int], expected: tuple[int, ...], kind: str, name: str, *, batch: bool
+) -> None:
+    """Refuse a ``kind`` of array, called ``name``, unless its last dimensions are ``expected``."""
+    found, count = tuple(found), len(expected)
+    last = found[-count:]
+    if (last if batch else found) == expected:
+        return
+    hint = ""
+    if last == expected:
+        hint = " Batches are not supported here; loop over the leading dimensions."
+    elif kind == "projections" and last == (expected[1], expected[0], *expected[2:]):
+        first, second = ("views", "rows") if count == 3 else ("views", "columns")
+        swap = f"{name}.swapaxes({-count}, {1 - count})"
+        hint = f" The {first} and {second} look swapped: pass {swap}."
+    elif sorted(last) == sorted(expected):
+        hint = " The axes look out of order."
+    raise ValueError(
+        f"{name} must have shape {expected}, that is {_AXES[kind, count]}, but has {found}.{hint}"
+    )
+
+
+def batch(data: Sequence[int], pose: Sequence[int], name: str) -> tuple[int, ...]:
+    """The batch dimensions that those of the data and of the pose broadcast to."""
+    count = max(len(data), len(pose))
+    pairs = zip(*((1,) * (count - len(each)) + tuple(each) for each in (data, pose)), strict=True)
+    sizes = []
+    for a, b in pairs:
+        if a != b and a != 1 and b != 1:
+            raise ValueError(
+                f"The batch dimensions do not broadcast: {name} has {tuple(data)}, "
+                f"and the pose has {tuple(pose)}."
+            )
+        sizes.append(b if a == 1 else a)
+    return tuple(sizes)
+
+
+def device(vectors: Tensor, data: torch.device, name: str) -> None:
+    """A geometry on the CPU follows the data to any device, as torch's scalars do."""
+    if not vectors.is_cpu and vectors.device != data:
+        raise ValueError(
+            f"Mixed devices: {name} is on {data}, but the pose or geometry is on {vectors.device}. "
+            "Move them to one with `.to(device)`."
+        )
+
+
+def output(out: Any, expected: tuple[int, ...], place: torch.device, name: str) -> None:
+    """Refuse an ``out`` that cannot hold a result of shape ``expected`` from input ``name``."""
+    if isinstance(out, Tensor):
+        floating, where, strides = out.is_floating_point(), out.device, out.stride()
+    elif isinstance(out, np.ndarray):
+        floating, where, strides = out.dtype.kind == "f", torch.device("cpu"), out.strides
+        if not out.flags.writeable:
+            raise ValueError("out is read-only; pass an array that may be written to.")
+    else:
+        raise TypeError(f"out must be a NumPy array, tensor or ts.Data, not {type(out).__name__}.")
+    if not floating:
+        raise TypeError(f"out must have a floating-point type, not {out.dtype}.")
+    if tuple(out.shape) != expected:
+        raise ValueError(f"out must have shape {expected}, but has {tuple(out.shape)}.")
+    if where != place:
+        raise ValueError(
+            f"Mixed devices: {name} is on {place}, but out is on {where}. "
+            "Move them to one with `.to(device)`."
+        )
+    repeats = (n > 1 and stride == 0 for n, stride in zip(expected, strides, strict=True))
+    if 0 not in expected and any(repeats):
+        raise ValueError("out is a broadcast view whose elements share memory; pass a full array.")
+
+
+def separate(out: Any, data: Any, name: str) -> None:
+    if arrays.overlap(out, data):
+        raise ValueError(f"out overlaps {name} in memory; pass a separate array, or none.")
+
+
+def steps(count: int, views: int) -> None:
+    if count not in (1, views):
+        raise ValueError(
+            f"pose has {count} steps, but the scan has {views} views. "
+            "Give one pose, or one for each view."
+        )

@@ -1,0 +1,24 @@
+"""The entry for ``torch.compile``, whose front end cannot read a Function that has a ``jvp``."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import autograd
+from .kernels import Operation, System
+
+
+def apply(system: System, operation: Operation, *tensors: Tensor | None) -> Tensor:
+    """``autograd.apply`` as one node of the graph; kernels written in Python run outside it."""
+    if system.kernels is not None:
+        return _outside_graph(system, operation, *tensors)
+    return _in_graph(tuple(system[:5]), operation, *tensors)
+
+
+@torch.compiler.allow_in_graph
+def _in_graph(fields: tuple, operation: Operation, *tensors: Any) -> Tensor:
+    return autograd.record(System(*fields), operation, *tensors)
+
+
+_outside_graph = torch.compiler.disable(autograd.record)

@@ -1,0 +1,105 @@
+"""Derivative images: how each pixel changes along given changes of the geometry or the pose."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from .. import arrays
+from ..backend import Views
+from ..geometry import Geometry, Pose, as_pose, rotations
+from ..geometry.beams import point_rows
+from . import autograd, calls, checks, kernels, supersampling
+from .models import MODELS
+
+if TYPE_CHECKING:
+    from .projector import Operator
+
+
+def pose_tangents(geometry: Geometry, pose: Pose) -> Tensor:
+    """``(..., 6, views, 4, 3)``: the scanner's motion that looks like each of the pose's six."""
+    translation, center, rotation = pose.translation, pose.center, pose.rotation
+    vectors = geometry.vectors
+    device = translation.device if vectors.is_cpu else vectors.device
+    vectors, pivot = vectors.to(device), (center + translation).to(device)
+    is_point = point_rows(vectors, geometry.is_cone)
+    arms = vectors - is_point * pivot[..., None, :]
+    rates = rotations.turn_rates(rotation.to(device)).movedim(-1, -3)
+    turns = rotations.cross(arms[..., None, :, :, :], rates[..., None, :])
+    axes = torch.eye(3, dtype=vectors.dtype, device=device)
+    shifts = -is_point * axes[:, None, None, :]
+    return torch.cat([shifts.expand_as(turns), turns], -4)
+
+
+def jacobian(A: Operator, volume: Any, pose: Any) -> tuple[Any, Any]:
+    """``Operator.jacobian``."""
+    outermost = A.volume.pose if pose is None else as_pose(pose)
+    if outermost is not None and A.geometry.num_angles > 1:
+        checks.steps(len(outermost), A.geometry.num_angles)
+    tangents = pose_tangents(A.geometry, Pose() if outermost is None else outermost)
+    return along(A, volume, tangents, None if pose is None else outermost)
+
+
+def along(A: Operator, volume: Any, tangents: Tensor, pose: Any) -> tuple[Any, Any]:
+    """``Operator.derivatives``."""
+    array = arrays.unwrap(volume)
+    x = arrays.as_tensor(array, "volume")
+    checks.shape(x.shape, A.domain_shape, "volume", "volume", batch=True)
+    x = x.unsqueeze(-3) if A.is_2d else x
+    vectors, metric = calls.locate(A, pose, x.device, "volume")
+    tangents = _to_voxels(A, tangents, pose, vectors)
+    batch = checks.batch(x.shape[:-3], vectors.shape[:-3], "volume")
+    if not isinstance(array, Tensor):
+        vectors, tangents = vectors.detach(), tangents.detach()
+    x, vectors, metric = (calls.expand(each, batch) for each in (x, vectors, metric))
+    tangents = tangents.expand(*batch, -1, *vectors.shape[-3:])
+
+    system = calls.describe(A, MODELS[A.model].forward)
+    factors = calls.supersampling_of(A, system.kernel)
+    terms = (
+        _images(system, each, metric, x, directions)
+        for each, directions in zip(
+            supersampling.shifted(vectors, system.cone, *factors),
+            supersampling.shifted_tangents(tangents, *factors),
+            strict=True,
+        )
+    )
+    y, J = next(terms)
+    if factors != (1, 1):
+        for more_y, more_J in terms:
+            y, J = y + more_y, J + more_J
+        count = factors[0] ** 3 * factors[1] ** 2
+        y, J = y / count, J / count
+    if A.is_2d:
+        y, J = y.squeeze(-3), J.squeeze(-3)
+    y, J = arrays.like(y, array), arrays.like(J, array)
+    return y if array is volume else calls.as_data(A, y, forward=True), J
+
+
+def _to_voxels(A: Operator, tangents: Tensor, pose: Any, vectors: Tensor) -> Tensor:
+    """Changes of the world's vectors as changes of ``vectors``: the linear part of that map."""
+    views = vectors.shape[-3]
+    if tangents.ndim < 4 or tangents.shape[-3:] not in ((views, 4, 3), (1, 4, 3)):
+        raise ValueError(
+            f"tangents must have shape (directions, {views}, 4, 3), not {tuple(tangents.shape)}."
+        )
+    linear = torch.linalg.inv_ex(A.volume.basis).inverse.mT.to(vectors.device)
+    for each in (A.volume.pose, pose):
+        if each is not None:
+            linear = as_pose(each).matrix[..., :3, :3].to(vectors.device) @ linear
+    return tangents.to(vectors) @ linear.unsqueeze(-4)
+
+
+def _images(
+    system: kernels.System, vectors: Tensor, metric: Tensor, x: Tensor, tangents: Tensor
+) -> tuple[Tensor, Tensor]:
+    if x.ndim == 3 and autograd.is_untracked(vectors, x, tangents):
+        views = Views(vectors.contiguous(), metric, system.cone)
+        images = kernels.project_derivatives(system, views, tangents, x)
+        return images[0], images[1:]
+    y = autograd.apply(system, "project", vectors, metric, x)
+    batch = tuple(tangents.shape[:-3])
+    vectors, metric, x = (calls.expand(each.unsqueeze(-4), batch) for each in (vectors, metric, x))
+    return y, autograd.apply(system, "project_derivative", vectors, metric, x, tangents)

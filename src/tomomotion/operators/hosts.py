@@ -1,0 +1,38 @@
+"""An operator's geometries as tomosipo and ASTRA want to see them."""
+
+import importlib.util
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+from ..geometry import Geometry, Volume, hosts
+
+
+def is_planar(geometry: Any) -> bool:
+    """Whether ``geometry`` is one of ASTRA's 2D volume or projection geometries."""
+    if not isinstance(geometry, Mapping):
+        return False
+    return "DetectorCount" in geometry or (
+        "type" not in geometry and "GridSliceCount" not in geometry
+    )
+
+
+def is_tomosipo_operator(value: Any) -> bool:
+    module = sys.modules.get("tomosipo.Operator")
+    return module is not None and isinstance(value, module.Operator)
+
+
+def presented(given: Any, converted: Volume | Geometry) -> Any:
+    """A geometry as a tomosipo object, which ts_algorithms needs, or else as it was given."""
+    if not isinstance(given, Mapping | Volume | Geometry) or is_planar(given):
+        return given
+    return given if importlib.util.find_spec("tomosipo") is None else converted.to_tomosipo()
+
+
+def astra_compatible(given: tuple[Any, Any], volume: Volume, geometry: Geometry) -> tuple[Any, Any]:
+    """An axis-aligned tomosipo volume, and the projection geometry that sees it the same way."""
+    vg, pg = (
+        ours.to_tomosipo() if isinstance(theirs, Mapping | Volume | Geometry) else theirs
+        for theirs, ours in zip(given, (volume, geometry), strict=True)
+    )
+    return hosts.tomosipo().Operator.to_astra_compatible_operator_geometry(vg, pg)

@@ -1,0 +1,198 @@
+"""The operator: a volume, a scan and a projector model."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import arrays
+from ..geometry import Geometry, Volume, as_geometry, as_volume
+from . import calls, checks, derivatives, hosts
+from .kernels import Kernels
+from .models import MODELS, choose_gradient
+from .transpose import Transpose
+
+
+class Operator:
+    """A projection operator with tomosipo's interface and gradients in pose and geometry.
+
+    Build one with ``tomomotion.operator``, which describes the arguments.
+
+    Attributes:
+        volume: The volume geometry, with its pose if it was given as ``pose * vg``.
+        geometry: The projection geometry.
+        model: The projector model.
+        gradient: ``"exact"`` or ``"continuous"``.
+        additive: Whether a call adds to ``out`` instead of overwriting it.
+        is_2d: Whether arrays lack their first axis, as with ASTRA's 2D geometries.
+    """
+
+    def __init__(
+        self,
+        volume_geometry: Any,
+        projection_geometry: Any,
+        voxel_supersampling: int = 1,
+        detector_supersampling: int = 1,
+        additive: bool = False,
+        *,
+        model: str = "astra",
+        gradient: str | None = None,
+        kernels: Kernels | None = None,
+    ) -> None:
+        self.gradient = choose_gradient(model, gradient)
+        self.model, self.kernels, self.additive = model, kernels, bool(additive)
+        self.voxel_supersampling = checks.supersampling(voxel_supersampling, "voxel_supersampling")
+        self.detector_supersampling = checks.supersampling(
+            detector_supersampling, "detector_supersampling"
+        )
+        self.volume: Volume = as_volume(volume_geometry)
+        self.geometry: Geometry = as_geometry(projection_geometry)
+        steps, views = self.volume.num_steps, self.geometry.num_angles
+        if views == 1 and steps > 1:
+            self.geometry = self.geometry[[0] * steps]
+        elif steps not in (1, views):
+            raise ValueError(
+                f"The volume or its pose has {steps} steps, but the scan has {views} views. "
+                "Give one step, or one for each view."
+            )
+        self.is_2d = (
+            self.volume.shape[0] == 1
+            and self.geometry.det_shape[0] == 1
+            and (hosts.is_planar(volume_geometry) or hosts.is_planar(projection_geometry))
+        )
+        self._given = (volume_geometry, projection_geometry)
+        self._requested_gradient = gradient
+        self._transpose = Transpose(self)
+
+    def __call__(self, volume: Any, out: Any = None, *, pose: Any = None) -> Any:
+        """Project, differentiably in the volume, the pose and the geometry.
+
+        Args:
+            volume: ``(..., z, y, x)``: a NumPy array, a tensor or a ``ts.Data``.
+            out: Where to put the result. An additive operator adds to it.
+            pose: The object's pose: one for all views, or one for each. It acts after any pose
+                that the volume geometry has. Its batch dimensions broadcast against the volume's.
+
+        Returns:
+            ``(..., rows, views, columns)`` line integrals, as the input's kind of array.
+        """
+        return calls.call(self, "project", MODELS[self.model].forward, volume, out, pose)
+
+    def jacobian(self, volume: Any, *, pose: Any = None) -> tuple[Any, Any]:
+        """The projections and their derivatives in each view's pose, from one pass.
+
+        Args:
+            volume: ``(..., z, y, x)``.
+            pose: Where to differentiate. The default is the volume geometry's pose, or rest.
+
+        Returns:
+            ``A(volume, pose=pose)``, and ``(..., 6, rows, views, columns)`` derivative images: in
+            that view's ``translation`` (the first three) and ``rotation``.
+        """
+        return derivatives.jacobian(self, volume, pose)
+
+    def adjoint(self, projection: Any, out: Any = None, *, pose: Any = None) -> Any:
+        """The exact transpose of ``A``, which differs from ``A.T`` only for model ``"astra"``."""
+        return calls.call(self, "backproject", MODELS[self.model].forward, projection, out, pose)
+
+    def transpose(self) -> Transpose:
+        """The backprojector."""
+        return self._transpose
+
+    @property
+    def T(self) -> Transpose:
+        """The backprojector."""
+        return self._transpose
+
+    def to(self, device: torch.device | str) -> Operator:
+        """This operator with its geometry on ``device``, which spares a copy in each call."""
+        moved = self.replace(volume=self.volume.to(device), geometry=self.geometry.to(device))
+        moved.additive, moved.is_2d, moved._given = self.additive, self.is_2d, self._given
+        return moved
+
+    @property
+    def domain(self) -> Any:
+        """The volume geometry: in tomosipo's form if that is installed, else as it was given."""
+        return hosts.presented(self._given[0], self.volume)
+
+    @property
+    def range(self) -> Any:
+        """The projection geometry, in the same form as ``domain``."""
+        return hosts.presented(self._given[1], self.geometry)
+
+    volume_geometry, projection_geometry = domain, range
+
+    @property
+    def domain_shape(self) -> tuple[int, ...]:
+        """``(z, y, x)``, or ``(y, x)`` in 2D."""
+        return self.volume.shape[1:] if self.is_2d else self.volume.shape
+
+    @property
+    def range_shape(self) -> tuple[int, ...]:
+        """``(rows, views, columns)``, or ``(views, columns)`` in 2D."""
+        return calls.projection_shape(self, self.geometry.num_angles)
+
+    @property
+    def astra_compat_vg(self) -> Any:
+        """The volume at rest and along the axes, as a tomosipo geometry."""
+        return hosts.astra_compatible(self._given, self.volume, self.geometry)[0]
+
+    @property
+    def astra_compat_pg(self) -> Any:
+        """The scan as ``astra_compat_vg`` sees it, as a tomosipo geometry."""
+        return hosts.astra_compatible(self._given, self.volume, self.geometry)[1]
+
+    def __repr__(self) -> str:
+        beam = "cone" if self.geometry.is_cone else "parallel"
+        return (
+            f"Operator({self.domain_shape} -> {self.range_shape}, {beam}, "
+            f"model={self.model!r}, gradient={self.gradient!r})"
+        )
+
+    # The rest serves the estimators and reconstructions, and is not part of the public interface.
+
+    def replace(
+        self, *, volume: Any = None, geometry: Any = None, model: str | None = None
+    ) -> Operator:
+        """The same operator on another grid, scan or model. It is 3D and never additive."""
+        model = self.model if model is None else model
+        gradient = self._requested_gradient
+        if model in MODELS and gradient not in MODELS[model].gradients:
+            gradient = None
+        return Operator(
+            self.volume if volume is None else as_volume(volume),
+            self.geometry if geometry is None else as_geometry(geometry),
+            self.voxel_supersampling,
+            self.detector_supersampling,
+            model=model,
+            gradient=gradient,
+            kernels=self.kernels,
+        )
+
+    def derivatives(self, volume: Any, tangents: Tensor, *, pose: Any = None) -> tuple[Any, Any]:
+        """``jacobian`` along ``(directions, views, 4, 3)`` changes of ``geometry.vectors``."""
+        return derivatives.along(self, volume, tangents, pose)
+
+    def as_volume(self, value: Any, name: str = "volume") -> Tensor:
+        """One volume for this operator, as a 3D tensor."""
+        tensor = arrays.as_tensor(value, name)
+        tensor = tensor[0] if self.is_2d and tensor.shape == self.volume.shape else tensor
+        checks.shape(tensor.shape, self.domain_shape, "volume", name, batch=False)
+        return tensor[None] if self.is_2d else tensor
+
+    def as_projections(self, value: Any, name: str = "projections", *, lazy: bool = False) -> Any:
+        """One scan for this operator, as a 3D tensor. With ``lazy``, one on disk stays there."""
+        value = arrays.unwrap(value)
+        if not (lazy and not self.is_2d and arrays.is_on_disk(value)):
+            value = arrays.as_tensor(value, name)
+        value = value[0] if self.is_2d and value.shape == (1, *self.range_shape) else value
+        checks.shape(value.shape, self.range_shape, "projections", name, batch=False)
+        return value[None] if self.is_2d else value
+
+    def like_volume(self, volume: Tensor, original: Any) -> Any:
+        """A 3D tensor as the kind of volume that ``A.T(original)`` would be."""
+        array = arrays.like(volume[0] if self.is_2d else volume, original)
+        is_data = arrays.is_tomosipo_data(original)
+        return calls.as_data(self, array, forward=False) if is_data else array
