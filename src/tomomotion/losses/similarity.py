@@ -1,0 +1,125 @@
+"""Differentiable measures of how alike two images, stacks of projections or volumes are."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..arrays import as_tensor
+
+
+def mse(a: Any, b: Any, *, mask: Any = None, per_view: bool = False) -> Any:
+    """The mean squared difference. Lower is better.
+
+    Args:
+        a: An array or tensor.
+        b: Another of the same shape. The result is a tensor if either is one.
+        mask: Weights of the pixels, false or zero where they are to be ignored. It has the shape of
+            ``a``, or is one ``(rows, columns)`` image for all views.
+        per_view: Whether to give one value for each view of ``(..., rows, views, columns)``.
+    """
+    first, second, weights = _pair(a, b, mask, per_view)
+    dims = (-3, -1) if per_view else None
+    if weights is None and dims is None:
+        return _result(torch.nn.functional.mse_loss(first, second), a, b)
+    return _result(_mean((first - second).square(), weights, dims).squeeze(dims or ()), a, b)
+
+
+def ncc(a: Any, b: Any, *, mask: Any = None, per_view: bool = False) -> Any:
+    """The normalised cross-correlation, from −1 to 1. Higher is better, so minimise ``1 - ncc``.
+
+    It ignores gain and offset, and is 0 for a constant image. The arguments are those of ``mse``.
+    """
+    first, second, weights = _pair(a, b, mask, per_view)
+    return _result(_correlation(first, second, weights, per_view), a, b)
+
+
+def gradient_ncc(a: Any, b: Any, *, mask: Any = None, per_view: bool = False) -> Any:
+    """The mean NCC of the slopes along rows and along columns. Higher is better.
+
+    It matches edges, so scatter, uneven illumination and soft tissue count for little. It takes
+    images ``(rows, columns)`` or stacks ``(..., rows, views, columns)``, and otherwise the
+    arguments of ``mse``.
+    """
+    first, second, weights = _pair(a, b, mask, per_view)
+    dims = [dim for dim in (-min(first.ndim, 3), -1) if first.ndim > 1 and first.shape[dim] > 2]
+    if not dims:
+        raise ValueError(
+            f"gradient_ncc needs images over two pixels wide, not {tuple(first.shape)}."
+        )
+    parts = []
+    for dim in dims:
+        inside = None if weights is None else torch.minimum(*neighbours(weights, dim))
+        parts.append(_correlation(slope(first, dim), slope(second, dim), inside, per_view))
+    return _result(torch.stack(parts).mean(0), a, b)
+
+
+def neighbours(image: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+    """The pixels after and before each inner pixel along ``dim``."""
+    count = image.shape[dim] - 2
+    return image.narrow(dim, 2, count), image.narrow(dim, 0, count)
+
+
+def slope(image: Tensor, dim: int) -> Tensor:
+    """Twice the central difference at the inner pixels."""
+    return torch.sub(*neighbours(image, dim))
+
+
+def _correlation(a: Tensor, b: Tensor, weights: Tensor | None, per_view: bool) -> Tensor:
+    dims = (-3, -1) if per_view else None
+    product = _standardised(a, weights, dims) * _standardised(b, weights, dims)
+    return _mean(product, weights, dims).squeeze(dims or ())
+
+
+def _standardised(image: Tensor, weights: Tensor | None, dims: tuple[int, ...] | None) -> Tensor:
+    # Scaling first keeps the squares of very small or large values within float32, and makes a
+    # constant image exactly ±1, so that its variance is not rounding noise.
+    peak = image.detach().abs().amax(dims or (), keepdim=True)
+    image = image / torch.where(peak > 0, peak, 1)
+    image = image - _mean(image, weights, dims)
+    variance = _mean(image.square(), weights, dims)
+    is_flat = variance <= torch.finfo(image.dtype).eps ** 2
+    return image * torch.where(is_flat, torch.inf, variance).rsqrt()
+
+
+def _mean(values: Tensor, weights: Tensor | None, dims: tuple[int, ...] | None) -> Tensor:
+    if weights is None:
+        return values.mean(dims, keepdim=dims is not None)
+    total = weights.sum(dims, keepdim=dims is not None)
+    return (values * weights).sum(dims, keepdim=dims is not None) / torch.where(total > 0, total, 1)
+
+
+def _pair(a: Any, b: Any, mask: Any, per_view: bool) -> tuple[Tensor, Tensor, Tensor | None]:
+    first, second = as_tensor(a, "a"), as_tensor(b, "b")
+    if isinstance(a, Tensor) and isinstance(b, Tensor) and a.device != b.device:
+        raise ValueError(f"a is on {a.device} and b on {b.device}; move them to one device.")
+    short, long = sorted([first.shape, second.shape], key=len)
+    if long[len(long) - len(short) :] != short or first.numel() == 0:
+        raise ValueError(
+            f"a and b must have the same non-empty shape, apart from batch dimensions, but have "
+            f"{tuple(first.shape)} and {tuple(second.shape)}."
+        )
+    if per_view and len(short) < 3:
+        raise ValueError(f"per_view needs (rows, views, columns), not {tuple(short)}.")
+    device = first.device if isinstance(a, Tensor) else second.device
+    dtype = torch.promote_types(first.dtype, second.dtype)
+    first, second = first.to(device, dtype), second.to(device, dtype)
+    if short != long:
+        first, second = first.expand(long), second.expand(long)
+    if mask is None:
+        return first, second, None
+    weights = as_tensor(mask, "mask").to(first)
+    if weights.ndim == 2 and len(long) > 2:
+        weights = weights[:, None]
+    try:
+        weights = weights.expand(long)
+    except RuntimeError as error:
+        raise ValueError(
+            f"mask must have shape {tuple(long)} or be one image, not {tuple(mask.shape)}."
+        ) from error
+    # What is masked out may be anything, NaN included.
+    return first.where(weights > 0, 0), second.where(weights > 0, 0), weights
+
+
+def _result(value: Tensor, a: Any, b: Any) -> Any:
+    return value if isinstance(a, Tensor) or isinstance(b, Tensor) else value.numpy(force=True)[()]
