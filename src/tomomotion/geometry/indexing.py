@@ -1,12 +1,14 @@
 """From the world to voxel indices: the one road from geometry and pose to the kernels."""
 
+import functools
 from typing import Any
 
 from torch import Tensor
 
-from . import motion
+from . import fused, motion
 from .beams import Geometry, point_rows
-from .pose import as_pose
+from .motion import Motion
+from .pose import Pose, as_pose
 from .volume import Volume
 
 
@@ -33,15 +35,36 @@ def index_views(volume: Volume, geometry: Geometry, pose: Any = None) -> tuple[T
             "Give one pose, or one for each view."
         )
 
-    vectors, motions = geometry.vectors, [p._motion() for p in poses]
+    vectors = geometry.vectors
+    leaves = _plain_inputs(poses) if len(volume.center) == 1 else None
+    if leaves is not None and fused.applies(vectors, volume.center, *leaves):
+        general = functools.partial(_from_leaves, volume, geometry.is_cone)
+        frame = (geometry.is_cone, volume.center, volume._to_index)
+        vectors = fused.ToIndices.apply(general, *frame, vectors, *leaves)
+    else:
+        vectors = _to_indices(volume, geometry.is_cone, vectors, [p._motion() for p in poses])
+    return vectors, volume._metric.to(vectors.device).expand(vectors.shape[-3], 3, 3).contiguous()
+
+
+def _plain_inputs(poses: list[Pose]) -> tuple[Tensor, ...] | None:
+    """The translation, rotation and centre, if the motion is just one unbatched ``Pose(...)``."""
+    if len(poses) != 1 or poses[0]._motion.function is not motion.from_vectors:
+        return None
+    leaves = poses[0]._motion.inputs
+    return leaves if all(leaf.ndim <= 2 for leaf in leaves) else None
+
+
+def _from_leaves(volume: Volume, is_cone: bool, vectors: Tensor, *leaves: Tensor) -> Tensor:
+    return _to_indices(volume, is_cone, vectors, [motion.from_vectors(*leaves)])
+
+
+def _to_indices(volume: Volume, is_cone: bool, vectors: Tensor, motions: list[Motion]) -> Tensor:
     devices = [vectors.device, volume.basis.device, *(m.turn.device for m in motions)]
     device = next((d for d in devices if d.type != "cpu"), devices[0])
     vectors = vectors.to(device)
-    is_point = point_rows(vectors, geometry.is_cone)
+    is_point = point_rows(vectors, is_cone)
     for now in motions:
         now = motion.to_device(now, device)
         center = is_point * now.center[..., None, :]
-        vectors = (vectors - center).addcmul(is_point, now.translation[..., None, :], value=-1)
-        vectors = vectors @ now.turn + center
-    vectors = (vectors - is_point * volume.center.to(device)[:, None]) @ volume._to_index.to(device)
-    return vectors, volume._metric.to(device).expand(vectors.shape[-3], 3, 3).contiguous()
+        vectors = (vectors - center - is_point * now.translation[..., None, :]) @ now.turn + center
+    return (vectors - is_point * volume.center.to(device)[:, None]) @ volume._to_index.to(device)
