@@ -1,0 +1,59 @@
+// One request from Python to a back end. backend.py documents the operations.
+#pragma once
+
+#include "models/view.h"
+
+namespace tomo {
+
+enum class Operation {
+  project,
+  backproject,
+  gradient,
+  project_derivatives,
+  backproject_derivative
+};
+enum class Kernel { joseph, siddon, voxel, astra_voxel, distance, footprint };
+enum class Scheme { exact, volume, detector };
+
+// All arrays are contiguous. Whichever of the volume and the projections is the result is added to.
+struct Call {
+  Operation operation;
+  Kernel kernel;
+  Scheme scheme;
+  bool double_precision;
+  Scan scan;
+  void* volume;       // (z, y, x)
+  void* projections;  // (rows, views, cols), and 1 + directions of those for project_derivatives
+  double* tangents;   // (directions, views, 4, 3); `gradient` writes its result here
+  Index directions;
+};
+
+// A call with its types resolved.
+template <class T>
+struct Job {
+  Scan scan;
+  T* volume;
+  T* projections;
+  double* tangents;
+  Index directions;
+
+  // The motion (see frame.h) of one tangent of one view, or none beyond the last direction.
+  TM_FN Affine<T> motion(Index view, Index direction) const {
+    if (direction >= directions) return {};
+    return scan.frame(view)
+        .motion(tangents + 12 * (direction * scan.views + view))
+        .template as<T>();
+  }
+
+  TM_FN void store_gradient(Index view, const Affine<double>& moments) const {
+    scan.frame(view).gradient(moments, tangents + 12 * view);
+  }
+
+  // The projections at a pixel, and zero off the detector.
+  TM_FN T pixel(Index row, Index view, Index col) const {
+    const bool inside = row >= 0 && row < scan.rows && col >= 0 && col < scan.cols;
+    return inside ? projections[scan.pixel(row, view, col)] : T(0);
+  }
+};
+
+}  // namespace tomo

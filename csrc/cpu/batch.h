@@ -1,0 +1,47 @@
+// Views are prepared and worked on a batch at a time. That bounds the scratch memory, and keeps
+// each task short enough for Ctrl-C.
+#pragma once
+
+#include <vector>
+
+#include "common/call.h"
+
+namespace tomo::cpu::TM_ISA {
+
+template <class T>
+struct Batch {
+  Index first;
+  std::vector<View<T>> views;
+
+  Index size() const { return Index(views.size()); }
+
+  __attribute__((noinline)) void prepare(const Scan& scan, Index from, Index most) {
+    first = from;
+    views.clear();
+    for (Index view = from; view < minimum(from + most, scan.views); ++view)
+      views.push_back(prepare_view<T>(scan, view));
+  }
+};
+
+template <class T, class Visit>
+void for_each_batch(const Job<T>& job, Index most, Visit&& visit) {
+  Batch<T> batch;
+  for (Index first = 0; first < job.scan.views; first += most) {
+    batch.prepare(job.scan, first, most);
+    visit(batch);
+  }
+}
+
+// Sums the tasks' moments, (views, tasks), in a fixed order, whichever threads made them.
+template <class T>
+void store_gradients(const Job<T>& job, const Batch<T>& batch,
+                     const std::vector<Affine<double>>& partial) {
+  const Index tasks = Index(partial.size()) / batch.size();
+  for (Index view = 0; view < batch.size(); ++view) {
+    Affine<double> total{};
+    for (Index task = 0; task < tasks; ++task) total = total + partial[view * tasks + task];
+    job.store_gradient(batch.first + view, total);
+  }
+}
+
+}  // namespace tomo::cpu::TM_ISA

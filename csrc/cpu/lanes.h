@@ -1,0 +1,195 @@
+// A vector register of floats or doubles that the models can use as a number (see number.h).
+//
+// The CPU kernels are compiled once for each instruction set, into the namespace TM_ISA.
+#pragma once
+
+#include <cstring>
+#include <type_traits>
+#include <utility>
+
+#include "models/algebra.h"
+
+#ifdef __SSE2__
+#include <immintrin.h>
+#endif
+
+namespace tomo::cpu::TM_ISA {
+
+#if defined(__AVX512F__)
+constexpr int kVectorBytes = 64;
+#elif defined(__AVX2__)
+constexpr int kVectorBytes = 32;
+#else
+constexpr int kVectorBytes = 16;
+#endif
+
+// Picks the intrinsic for the register's width and the scalar type T.
+#if defined(__AVX512F__)
+#define TM_INTRINSIC(name, ...) TM_BY_TYPE(_mm512_##name, __VA_ARGS__)
+#elif defined(__AVX2__)
+#define TM_INTRINSIC(name, ...) TM_BY_TYPE(_mm256_##name, __VA_ARGS__)
+#elif defined(__SSE2__)
+#define TM_INTRINSIC(name, ...) TM_BY_TYPE(_mm_##name, __VA_ARGS__)
+#endif
+#define TM_BY_TYPE(name, ...)            \
+  if constexpr (sizeof(T) == 4)          \
+    return wrap(name##_ps(__VA_ARGS__)); \
+  else                                   \
+    return wrap(name##_pd(__VA_ARGS__))
+
+template <class T, int count>
+struct VectorOf {
+  typedef T type __attribute__((vector_size(count * sizeof(T))));
+};
+
+template <class T, int count>
+using Vector = typename VectorOf<T, count>::type;
+
+template <class To>
+TM_FN To load_as(const void* from) {
+  To to;
+  std::memcpy(&to, from, sizeof to);
+  return to;
+}
+
+template <class From>
+TM_FN void store_to(void* to, const From& from) {
+  std::memcpy(to, &from, sizeof from);
+}
+
+template <class T>
+struct Lanes {
+  static constexpr int size = kVectorBytes / sizeof(T);
+  using Raw = Vector<T, size>;
+  using Bits = Vector<std::conditional_t<sizeof(T) == 4, std::int32_t, std::int64_t>, size>;
+  using Ints = Vector<std::int32_t, size>;
+
+  struct Mask {
+    Bits bits;
+
+    friend TM_FN Mask operator&&(Mask a, Mask b) { return {a.bits & b.bits}; }
+    friend TM_FN Lanes select(Mask m, Lanes a, Lanes b) { return wrap(m.bits ? a.raw : b.raw); }
+    friend TM_FN bool any(Mask m) {
+#if defined(__AVX512F__)
+      return _mm512_test_epi32_mask(__m512i(m.bits), __m512i(m.bits));
+#elif defined(__AVX2__)
+      return _mm256_movemask_epi8(__m256i(m.bits));
+#else
+      const auto halves = Vector<std::int64_t, 2>(m.bits);
+      return halves[0] | halves[1];
+#endif
+    }
+  };
+
+  Raw raw;
+
+  Lanes() = default;
+  TM_FN Lanes(T value) : raw(value - Raw{}) {}
+
+  static TM_FN Lanes wrap(Raw raw) {
+    Lanes lanes;
+    lanes.raw = raw;
+    return lanes;
+  }
+
+  // first, first + 1, ...
+  static TM_FN Lanes count_from(T first) {
+    static constexpr T steps[] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+    return first + load(steps);
+  }
+
+  static TM_FN Lanes load(const T* from) { return wrap(load_as<Raw>(from)); }
+
+  // Reads row[start...], with zero outside [0, length).
+  static TM_FN Lanes load(const T* row, Index start, Index length) {
+    if (start >= 0 && start + size <= length) return load(row + start);
+    T values[size] = {};
+    for (Index i = maximum<Index>(start, 0); i < minimum(start + size, length); ++i)
+      values[i - start] = row[i];
+    return load(values);
+  }
+
+  // Adds to row[start...], up to `length`.
+  TM_FN void add_to(T* row, Index start, Index length) const {
+    if (start + size <= length) return store_to(row + start, load_as<Raw>(row + start) + raw);
+    T values[size];
+    store_to(values, raw);
+    for (Index i = start; i < length; ++i) row[i] += values[i - start];
+  }
+
+  TM_FN Ints truncated() const { return __builtin_convertvector(raw, Ints); }
+
+  friend TM_FN Lanes operator+(Lanes a, Lanes b) { return wrap(a.raw + b.raw); }
+  friend TM_FN Lanes operator-(Lanes a, Lanes b) { return wrap(a.raw - b.raw); }
+  friend TM_FN Lanes operator*(Lanes a, Lanes b) { return wrap(a.raw * b.raw); }
+  friend TM_FN Lanes operator/(Lanes a, Lanes b) { return wrap(a.raw / b.raw); }
+  friend TM_FN Lanes operator-(Lanes a) { return wrap(-a.raw); }
+  TM_FN void operator+=(Lanes b) { raw += b.raw; }
+
+  friend TM_FN Mask operator<(Lanes a, Lanes b) { return {a.raw < b.raw}; }
+  friend TM_FN Mask operator>(Lanes a, Lanes b) { return {a.raw > b.raw}; }
+  friend TM_FN Mask operator>=(Lanes a, Lanes b) { return {a.raw >= b.raw}; }
+  friend TM_FN Mask operator==(Lanes a, Lanes b) { return {a.raw == b.raw}; }
+  friend TM_FN Mask operator!=(Lanes a, Lanes b) { return {a.raw != b.raw}; }
+
+  friend TM_FN Lanes abs(Lanes a) { return wrap(Raw(Bits(a.raw) & ~Bits(-Raw{}))); }
+
+#ifdef TM_INTRINSIC
+  friend TM_FN Lanes minimum(Lanes a, Lanes b) { TM_INTRINSIC(min, a.raw, b.raw); }
+  friend TM_FN Lanes maximum(Lanes a, Lanes b) { TM_INTRINSIC(max, a.raw, b.raw); }
+  friend TM_FN Lanes sqrt(Lanes a) { TM_INTRINSIC(sqrt, a.raw); }
+#else
+  friend TM_FN Lanes minimum(Lanes a, Lanes b) { return select(a < b, a, b); }
+  friend TM_FN Lanes maximum(Lanes a, Lanes b) { return select(a > b, a, b); }
+  friend TM_FN Lanes sqrt(Lanes a) {
+    for (int i = 0; i < size; ++i) a.raw[i] = std::sqrt(a.raw[i]);
+    return a;
+  }
+#endif
+
+  friend TM_FN Lanes floor(Lanes a) {
+#ifdef __AVX2__
+    TM_INTRINSIC(floor, a.raw);
+#else
+    // Beyond this size a position is far outside any array, and only its sign matters.
+    const T limit = T(1 << 30);
+    const Ints whole = minimum(maximum(a, -limit), limit).truncated();
+    const Lanes rounded = wrap(__builtin_convertvector(whole, Raw));
+    return select(abs(a) < limit, rounded - select(rounded > a, T(1), T(0)), a);
+#endif
+  }
+
+  friend TM_FN T largest(Lanes a) { return a.template fold<size / 2>(); }
+
+  friend TM_FN double sum(Lanes a) {
+    double total = 0;
+    for (int i = 0; i < size; ++i) total += a.raw[i];
+    return total;
+  }
+
+ private:
+  template <int distance, int... i>
+  TM_FN Lanes swapped(std::integer_sequence<int, i...>) const {
+    return wrap(__builtin_shufflevector(raw, raw, (i ^ distance)...));
+  }
+
+  template <int distance>
+  TM_FN T fold() const {
+    const Lanes m = maximum(*this, swapped<distance>(std::make_integer_sequence<int, size>{}));
+    if constexpr (distance == 1) {
+      return m.raw[0];
+    } else {
+      return m.template fold<distance / 2>();
+    }
+  }
+};
+
+#undef TM_INTRINSIC
+#undef TM_BY_TYPE
+
+template <class T>
+Affine<double> sum(const Affine<Lanes<T>>& moments) {
+  return moments.map([](const Lanes<T>& entry) { return sum(entry); });
+}
+
+}  // namespace tomo::cpu::TM_ISA

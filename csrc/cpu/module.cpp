@@ -1,0 +1,66 @@
+// tomomotion._cpu: picks the instruction set, checks the views and runs a call without the GIL.
+#include "common/binding.h"
+#include "cpu/kernels.h"
+
+namespace py = pybind11;
+using namespace tomo;
+
+namespace {
+
+struct InstructionSet {
+  std::string name;
+  void (*single)(cpu::Team&, const Call&);
+  void (*twice)(cpu::Team&, const Call&);
+};
+
+// Those that this processor has, from slowest to fastest.
+std::vector<InstructionSet> instruction_sets() {
+  std::vector<InstructionSet> sets{
+      {"portable", cpu::portable::run<float>, cpu::portable::run<double>}};
+#ifdef TM_HAS_avx2
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+    sets.push_back({"avx2", cpu::avx2::run<float>, cpu::avx2::run<double>});
+#endif
+#ifdef TM_HAS_avx512
+  // Doubles gain too little from the wider registers to be worth their build time.
+  if (__builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512dq"))
+    sets.push_back({"avx512", cpu::avx512::run<float>, cpu::avx2::run<double>});
+#endif
+  return sets;
+}
+
+void check_views(const Scan& scan) {
+  for (Index view = 0; view < scan.views; ++view) {
+    if (scan.frame(view).valid()) continue;
+    throw py::value_error(
+        "The geometry of view " + std::to_string(view) +
+        " is not finite, has pixels without area, or has rays that run along the detector. Check "
+        "the pose and the projection geometry for NaN, for instance after an optimiser's step.");
+  }
+}
+
+void run(const py::object& request, const std::string& instruction_set, int threads) {
+  const Call call = read_call(request);
+  check_views(call.scan);
+  cpu::Team team(threads, [] {
+    py::gil_scoped_acquire gil;
+    if (PyErr_CheckSignals() != 0) throw py::error_already_set();
+  });
+  for (const InstructionSet& set : instruction_sets()) {
+    if (set.name != instruction_set) continue;
+    py::gil_scoped_release release;
+    return (call.double_precision ? set.twice : set.single)(team, call);
+  }
+  throw py::value_error("This processor lacks the instruction set " + instruction_set);
+}
+
+}  // namespace
+
+PYBIND11_MODULE(_cpu, module) {
+  module.def("instruction_sets", [] {
+    std::vector<std::string> names;
+    for (const InstructionSet& set : instruction_sets()) names.push_back(set.name);
+    return names;
+  });
+  module.def("run", run, py::arg("call"), py::arg("instruction_set"), py::arg("threads"));
+}

@@ -1,0 +1,113 @@
+// The loops in which rays read the volume. A task is one tile of one view.
+#pragma once
+
+#include "cpu/batch.h"
+#include "cpu/bundle.h"
+#include "cpu/team.h"
+
+namespace tomo::cpu::TM_ISA {
+
+template <class Sum, class T>
+class Marcher {
+ public:
+  // Calls finish(packet, sum) for every packet of the tile.
+  template <class Finish>
+  void march(const Job<T>& job, const View<T>& view, const Tile& tile, Finish&& finish) {
+    constexpr int halo = Sum::volume_halo;
+    const int axes = Bundle<T>::major_axes(view, tile);
+    for (int major = 0; major < 3; ++major) {
+      if (!(axes >> major & 1)) continue;
+      bundle_.collect(view, tile, major);
+      sums_.assign(bundle_.packets.size(), Sum{});
+      const Vec3<Index> shape = job.scan.shape;
+      bundle_.sweep(view, shape, -halo, shape[major] + halo, halo, [&](Index from, Index to) {
+        bundle_.brick.load(job.volume, shape);
+        view.clipped ? cross<true>(view, major, from, to) : cross<false>(view, major, from, to);
+      });
+      for (std::size_t i = 0; i < sums_.size(); ++i) finish(bundle_.packets[i], sums_[i]);
+    }
+  }
+
+ private:
+  template <bool clipped>
+  __attribute__((noinline)) void cross(const View<T>& view, int major, Index from, Index to) {
+    const auto first_plane = bundle_.brick.plane(from);
+    const T first_k = T(from) - view.middle[major];
+    for (const int i : bundle_.hits) {
+      Ray<Lanes<T>> ray = bundle_.packets[i].ray;
+      ray.clipped = clipped;
+      Sum sum = sums_[i];
+      auto plane = first_plane;
+      T k = first_k;
+      for (Index n = from; n < to; ++n, ++k, plane.data += plane.plane_pitch)
+        sum.add(view, ray, k, plane);
+      sums_[i] = sum;
+    }
+  }
+
+  Bundle<T> bundle_;
+  std::vector<Sum> sums_;
+};
+
+constexpr Index kViewsPerMarch = 256;
+
+template <class Sum, bool derivatives, class T>
+void ray_images(Team& team, const Job<T>& job) {
+  using V = Lanes<T>;
+  const Scan& scan = job.scan;
+  const Tiling tiles{scan.rows, scan.cols, 0};
+  std::vector<Marcher<Sum, T>> marchers(team.size());
+  std::vector<Affine<T>> motions;
+  for_each_batch(job, kViewsPerMarch, [&](const Batch<T>& batch) {
+    motions.clear();
+    for (Index view = 0; view < batch.size(); ++view)
+      for (Index n = 0; n < job.directions; ++n)
+        motions.push_back(job.motion(batch.first + view, n));
+    team.run(batch.size() * tiles.count(), [&](Index task, int thread) {
+      const Index index = task / tiles.count();
+      const View<T>& view = batch.views[index];
+      const auto finish = [&](const Packet<T>& packet, const Sum& sum) {
+        T* line = job.projections + scan.pixel(packet.row, batch.first + index, 0);
+        select(packet.active, sum.value(packet.ray), T(0)).add_to(line, packet.col, scan.cols);
+        if constexpr (derivatives) {
+          const Affine<V> moments = sum.moments(view, packet.ray, Pixel<V>{T(1), T(0), T(0)});
+          for (Index n = 0; n < job.directions; ++n) {
+            const V change = dot(moments, motions[index * job.directions + n]);
+            line += scan.pixels();
+            select(packet.active, change, T(0)).add_to(line, packet.col, scan.cols);
+          }
+        }
+      };
+      marchers[thread].march(job, view, tiles[task % tiles.count()], finish);
+    });
+  });
+}
+
+template <class Sum, class T>
+void ray_gradient(Team& team, const Job<T>& job) {
+  using V = Lanes<T>;
+  const Tiling tiles{job.scan.rows, job.scan.cols, Sum::detector_halo};
+  std::vector<Marcher<Sum, T>> marchers(team.size());
+  std::vector<Affine<double>> partial;
+  for_each_batch(
+      job, clamp<Index>(65536 / tiles.count(), 1, kViewsPerMarch), [&](const Batch<T>& batch) {
+        partial.resize(batch.size() * tiles.count());
+        team.run(batch.size() * tiles.count(), [&](Index task, int thread) {
+          const Index index = task / tiles.count();
+          const View<T>& view = batch.views[index];
+          Affine<V> total{};
+          const auto finish = [&](const Packet<T>& packet, const Sum& sum) {
+            const auto pixel =
+                packet.template pixel<Sum::detector_halo != 0>(job, batch.first + index);
+            total = total + sum.moments(view, packet.ray, pixel).map([&](const V& entry) TM_INLINE {
+              return select(packet.active, entry, T(0));
+            });
+          };
+          marchers[thread].march(job, view, tiles[task % tiles.count()], finish);
+          partial[task] = sum(total);
+        });
+        store_gradients(job, batch, partial);
+      });
+}
+
+}  // namespace tomo::cpu::TM_ISA

@@ -1,0 +1,89 @@
+// The loop in which rays write the volume. A task owns a slab of planes and takes in every ray that
+// marches across them, so no two threads write one voxel and the order of the sums is fixed.
+#pragma once
+
+#include "cpu/batch.h"
+#include "cpu/bundle.h"
+#include "cpu/team.h"
+
+namespace tomo::cpu::TM_ISA {
+
+template <class Spread, class T>
+class Spreader {
+  using V = Lanes<T>;
+
+ public:
+  void spread(const Job<T>& job, const View<T>& view, Index index, const Affine<T>& motion,
+              const Tile& tile, int major, Index from, Index to) {
+    bundle_.collect(view, tile, major);
+    bundle_.sweep(view, job.scan.shape, from, to, 0, [&](Index first, Index end) {
+      bundle_.brick.clear();
+      for (const int i : bundle_.hits) {
+        const Packet<T>& packet = bundle_.packets[i];
+        const auto pixel = packet.template pixel<Spread::detector_halo != 0>(job, index);
+        cross(view, packet.ray, Spread(view, packet.ray, pixel, &motion), first, end);
+      }
+      bundle_.brick.add_to(job.volume, job.scan.shape);
+    });
+  }
+
+ private:
+  // Works out all planes first, then adds ray by ray: neighbouring rays overlap in a plane, and a
+  // load that straddles a recent store stalls.
+  TM_FN void cross(const View<T>& view, const Ray<V>& ray, const Spread& spread, Index from,
+                   Index to) {
+    constexpr Index most = Bundle<T>::kPlanes;
+    alignas(kVectorBytes) std::int32_t offsets[most][V::size];
+    alignas(kVectorBytes) T near[most][2 * V::size], far[most][2 * V::size];
+    const auto plane = bundle_.brick.plane(from);
+    const int planes = int(to - from);
+    T k = T(from) - view.middle[ray.major];
+    for (int n = 0; n < planes; ++n, ++k) {
+      const Cell<V> cell = spread.cell(view, ray, k);
+      store_to(offsets[n], plane.window.offsets(cell.a, cell.b) + int(n * plane.plane_pitch));
+      store_pairs(near[n], cell.near);
+      store_pairs(far[n], cell.far);
+    }
+    T *const near_row = plane.data, *const far_row = plane.data + plane.window.pitch;
+    for (int lane = 0; lane < V::size; ++lane)
+      for (int n = 0; n < planes; ++n) {
+        const Index offset = offsets[n][lane];
+        add_pair(near_row + offset, near[n] + 2 * lane);
+        add_pair(far_row + offset, far[n] + 2 * lane);
+      }
+  }
+
+  Bundle<T> bundle_;
+};
+
+template <class Spread, class T>
+void ray_spread(Team& team, const Job<T>& job) {
+  const Tiling tiles{job.scan.rows, job.scan.cols, Spread::detector_halo};
+  std::vector<Spreader<Spread, T>> spreaders(team.size());
+  std::vector<int> axes;
+  for_each_batch(job, clamp<Index>(2048 / tiles.count(), 1, 64), [&](const Batch<T>& batch) {
+    axes.resize(batch.size() * tiles.count());
+    team.run(Index(axes.size()), [&](Index i, int) {
+      axes[i] = Bundle<T>::major_axes(batch.views[i / tiles.count()], tiles[i % tiles.count()]);
+    });
+    for (int major = 0; major < 3; ++major) {
+      const auto marches = [&](int bits) { return bool(bits >> major & 1); };
+      if (std::none_of(axes.begin(), axes.end(), marches)) continue;
+      const Index planes = job.scan.shape[major];
+      const Index depth = clamp<Index>(planes / team.size() / 4 * 4, 4, Bundle<T>::kPlanes);
+      team.run(parts(planes, depth), [&](Index slab, int thread) {
+        const Index from = slab * depth, to = minimum(from + depth, planes);
+        for (Index index = 0; index < batch.size(); ++index) {
+          const Affine<T> motion = job.motion(batch.first + index, 0);
+          for (Index tile = 0; tile < tiles.count(); ++tile) {
+            if (!marches(axes[index * tiles.count() + tile])) continue;
+            spreaders[thread].spread(job, batch.views[index], batch.first + index, motion,
+                                     tiles[tile], major, from, to);
+          }
+        }
+      });
+    }
+  });
+}
+
+}  // namespace tomo::cpu::TM_ISA

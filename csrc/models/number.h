@@ -1,0 +1,64 @@
+// The operations that the models need of a number.
+//
+// Models are templated on a number type V: float or double on a GPU, where a thread holds one ray
+// or voxel, and cpu::Lanes on a CPU, which overloads everything below. T is V's scalar type.
+#pragma once
+
+#include <cmath>
+#include <cstdint>
+
+// TM_FN marks a function for host and device, and TM_INLINE a lambda. A call that is not inlined
+// would pass its lanes through memory.
+#ifdef __CUDACC__
+#define TM_INLINE
+#define TM_FN __host__ __device__ __forceinline__
+#else
+#define TM_INLINE __attribute__((always_inline))
+#define TM_FN inline TM_INLINE
+#endif
+
+#ifdef __CUDA_ARCH__
+#define TM_UNROLL _Pragma("unroll")
+#else
+#define TM_UNROLL
+#endif
+
+namespace tomo {
+
+using std::abs;
+using std::floor;
+using std::sqrt;
+using Index = std::int64_t;
+
+template <class V>
+TM_FN V select(bool condition, V a, V b) {
+  return condition ? a : b;
+}
+
+// Both return b if a is NaN, so that clamp() turns any input into a safe index.
+template <class V>
+TM_FN V minimum(V a, V b) {
+  return a < b ? a : b;
+}
+
+template <class V>
+TM_FN V maximum(V a, V b) {
+  return a > b ? a : b;
+}
+
+template <class V>
+TM_FN V clamp(V x, V low, V high) {
+  return minimum(maximum(x, low), high);
+}
+
+// The largest value in any lane.
+TM_FN float largest(float x) { return x; }
+TM_FN double largest(double x) { return x; }
+
+// Two neighbouring samples of a volume or an image.
+template <class V>
+struct Pair {
+  V low, high;
+};
+
+}  // namespace tomo

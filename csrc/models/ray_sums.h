@@ -1,0 +1,129 @@
+// What a ray gathers on its way, for any ray-driven model.
+//
+// A sum starts zeroed, and is linear in the volume. It has:
+//   add(view, ray, k, plane)   takes in plane k; `plane.at(a, b)` gives the voxels around a cell,
+//                              which read as zero outside the volume
+//   value(ray)                 the line integral
+//   moments(view, ray, pixel)  the moments (see frame.h) of pixel.value times the line integral
+//   volume_halo                by how many voxels it reaches beyond the volume
+//   detector_halo              by how many pixels its rays must reach beyond the detector
+#pragma once
+
+#include "pixel.h"
+#include "ray.h"
+
+namespace tomo {
+
+template <class RayModel, class V>
+struct LineIntegral {
+  using Model = RayModel;
+  static constexpr int volume_halo = 0, detector_halo = 0;
+  V total;
+
+  template <class T, class Plane>
+  TM_FN void add(const View<T>&, const Ray<V>& ray, T k, const Plane& plane) {
+    const Cell<V> cell = Model::cell(ray, k);
+    total += weigh(cell, plane.at(cell.a, cell.b));
+  }
+
+  TM_FN V value(const Ray<V>& ray) const { return ray.step * total; }
+};
+
+// G_f: the projections of the twelve volumes grad(mu) (r, 1)^T, from central differences.
+template <class RayModel, class V>
+struct RayVolumeDifferences {
+  using Model = RayModel;
+  static constexpr int volume_halo = 1, detector_halo = 0;
+  V total;
+  // In (major, a, b) order, of twice the gradient, with a and b measured from the ray's own a and
+  // b.
+  Affine<V> sums;
+
+  template <class T, class Plane>
+  TM_FN void add(const View<T>&, const Ray<V>& ray, T k, const Plane& plane) {
+    const Cell<V> cell = Model::cell(ray, k);
+    const auto voxels = plane.at(cell.a, cell.b);
+    const Pair<V> near_left = voxels.pair(0, 0, -1), near_right = voxels.pair(0, 0, 1);
+    const Pair<V> far_left = voxels.pair(0, 1, -1), far_right = voxels.pair(0, 1, 1);
+    const Pair<V> near{near_left.high, near_right.low}, far{far_left.high, far_right.low};
+    total += cell.near.low * near.low + cell.near.high * near.high + cell.far.low * far.low +
+             cell.far.high * far.high;
+    const Vec3<V> at{V(k), cell.a - ray.a, cell.b - ray.b};
+    take<&Vec3<V>::x>(cell, at, minus(near_right, near_left), minus(far_right, far_left));
+    take<&Vec3<V>::y>(cell, at, minus(far, voxels.pair(0, -1, 0)),
+                      minus(voxels.pair(0, 2, 0), near));
+    take<&Vec3<V>::z>(cell, at, minus(voxels.pair(1, 0, 0), voxels.pair(-1, 0, 0)),
+                      minus(voxels.pair(1, 1, 0), voxels.pair(-1, 1, 0)));
+  }
+
+  TM_FN V value(const Ray<V>& ray) const { return ray.step * total; }
+
+  template <class T>
+  TM_FN Affine<V> moments(const View<T>& view, const Ray<V>& ray, const Pixel<V>& pixel) const {
+    const V scale = pixel.value * ray.step, half = T(0.5) * scale;
+    const Vec3<V> point = to_march(ray.major, ray.point);
+    const Vec3<V> offset = column(ray, half, sums.offset);
+    const Vec3<Vec3<V>> columns = from_march(ray.major, column(ray, half, sums.z),
+                                             column(ray, half, sums.y) + point.y * offset,
+                                             column(ray, half, sums.x) + point.x * offset);
+    Affine<V> m{columns.z, columns.y, columns.x, offset};
+    m.add_outer((scale * total) * stretch(view, ray.slope), ray.slope);
+    return m;
+  }
+
+ private:
+  static TM_FN Pair<V> minus(const Pair<V>& p, const Pair<V>& q) {
+    return {p.low - q.low, p.high - q.high};
+  }
+
+  static TM_FN Vec3<V> column(const Ray<V>& ray, const V& scale, const Vec3<V>& v) {
+    return scale * from_march(ray.major, v.z, v.y, v.x);
+  }
+
+  // Takes in one component of the gradient, given at the cell's four voxels.
+  template <V Vec3<V>::* component>
+  TM_FN void take(const Cell<V>& cell, const Vec3<V>& at, const Pair<V>& near, const Pair<V>& far) {
+    const V corner = cell.far.high * far.high;
+    const V next_a = corner + cell.far.low * far.low, next_b = corner + cell.near.high * near.high;
+    const V all = next_a + cell.near.low * near.low + cell.near.high * near.high;
+    sums.z.*component += at.z * all;
+    sums.y.*component += at.y * all + next_a;
+    sums.x.*component += at.x * all + next_b;
+    sums.offset.*component += all;
+  }
+};
+
+// G_b: the pixel's central differences, pulled back along the ray.
+template <class RayModel, class V>
+struct RayDetectorDifferences {
+  using Model = RayModel;
+  static constexpr int volume_halo = 0, detector_halo = 1;
+  enum { kValue, kOverDepth, kOverDepthK, size };
+  V terms[size];
+
+  template <class T, class Plane>
+  TM_FN void add(const View<T>& view, const Ray<V>& ray, T k, const Plane& plane) {
+    const Cell<V> cell = Model::cell(ray, k);
+    const V value = weigh(cell, plane.at(cell.a, cell.b));
+    const V depth = view.depth(ray.point) + k * dot(view.depth.slope, ray.slope);
+    const V over_depth = value / maximum(depth, V(view.min_depth));
+    terms[kValue] += value;
+    terms[kOverDepth] += over_depth;
+    terms[kOverDepthK] += k * over_depth;
+  }
+
+  template <class T>
+  TM_FN Affine<V> moments(const View<T>& view, const Ray<V>& ray, const Pixel<V>& pixel) const {
+    const Vec3<V> direction = view.direction(ray.row, ray.col), s = stretch(view, direction);
+    const Vec3<V> force = ray.step * pull(view, ray.row, ray.col, with_obliquity(view, s, pixel));
+    const V product = ray.step * pixel.value * terms[kValue];
+    Affine<V> m{};
+    m.add_moment(terms[kOverDepth] * force, ray.point);
+    m.add_outer(terms[kOverDepthK] * force, ray.slope);
+    m.add_outer(product * s, direction);
+    m.add_diagonal(-product);
+    return m;
+  }
+};
+
+}  // namespace tomo

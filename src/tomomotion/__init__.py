@@ -1,0 +1,31 @@
+"""X-ray projectors that are differentiable in pose and geometry, and motion estimation on them."""
+
+from . import distributed, losses, nn, phantom, plot
+from .estimate.monitor import Step
+from .estimate.result import Fit
+from .geometry import Geometry, Pose, Volume, as_geometry, cone_vec, from_matrices, parallel_vec
+from .operators import Operator, operator
+from .reconstruct import fdk, wls
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Fit",
+    "Geometry",
+    "Operator",
+    "Pose",
+    "Step",
+    "Volume",
+    "as_geometry",
+    "cone_vec",
+    "distributed",
+    "fdk",
+    "from_matrices",
+    "losses",
+    "nn",
+    "operator",
+    "parallel_vec",
+    "phantom",
+    "plot",
+    "wls",
+]

@@ -1,0 +1,179 @@
+"""The only importer of the compiled modules: tensors in, one native call, tensors out.
+
+Nothing here knows of poses or autograd. Data are contiguous float32 or float64 tensors of one type
+on one device, without batch dimensions: volumes ``(z, y, x)``, projections ``(rows, views,
+columns)``. Every function that takes ``out`` adds to it.
+"""
+
+import functools
+import os
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import _cpu
+
+Kernel = Literal["joseph", "siddon", "voxel", "astra_voxel", "distance", "footprint"]
+"""A system matrix. ``"astra_voxel"`` is the voxel-driven one with ASTRA's weight."""
+
+Scheme = Literal["exact", "volume", "detector"]
+"""How to differentiate: the discrete operator itself (Joseph and the voxel-driven kernels only), or
+central differences of the volume (the paper's G_f) or of the projections (G_b)."""
+
+
+class Views(NamedTuple):
+    """A scan as the kernels see it: in voxels, with the origin at the volume's centre."""
+
+    vectors: Tensor
+    """``(views, 4, 3)`` float64: source or ray direction, detector centre, row step, column step."""
+
+    metric: Tensor
+    """``(views, 3, 3)`` float64: ``BᵀB``, where the columns of ``B`` are the edges of a voxel."""
+
+    cone: bool
+
+
+@functools.cache
+def instruction_set() -> str:
+    """The vector instructions in use: the best at hand, or those that ``TOMOMOTION_ISA`` names."""
+    available = _cpu.instruction_sets()
+    chosen = os.environ.get("TOMOMOTION_ISA") or available[-1]
+    if chosen not in available:
+        raise ValueError(f"TOMOMOTION_ISA is {chosen!r}; set it to one of {available} or unset it.")
+    return chosen
+
+
+def project(kernel: Kernel, views: Views, volume: Tensor, out: Tensor) -> None:
+    """``out += A volume``."""
+    _run("project", kernel, views, volume, out)
+
+
+def backproject(kernel: Kernel, views: Views, projections: Tensor, out: Tensor) -> None:
+    """``out += Aᵀ projections``."""
+    _run("backproject", kernel, views, out, projections)
+
+
+def gradient(
+    kernel: Kernel, scheme: Scheme, views: Views, volume: Tensor, projections: Tensor
+) -> Tensor:
+    """The gradient of ``⟨projections, A volume⟩`` in ``views.vectors``, shaped like them."""
+    result = views.vectors.new_zeros(views.vectors.shape)
+    _run("gradient", kernel, views, volume, projections, scheme, result[None])
+    return result
+
+
+def project_derivatives(
+    kernel: Kernel, scheme: Scheme, views: Views, tangents: Tensor, volume: Tensor, out: Tensor
+) -> None:
+    """Add ``A volume`` to ``out[0]`` and its derivative along ``tangents[k]`` to ``out[1 + k]``.
+
+    ``tangents`` is ``(directions, views, 4, 3)``. The scheme is ``"exact"`` or ``"volume"``.
+    """
+    _run("project_derivatives", kernel, views, volume, out, scheme, tangents.contiguous())
+
+
+def backproject_derivative(
+    kernel: Kernel, scheme: Scheme, views: Views, tangent: Tensor, projections: Tensor, out: Tensor
+) -> None:
+    """Add the derivative of ``Aᵀ projections`` along ``tangent``, ``(views, 4, 3)``, to ``out``.
+
+    The scheme is ``"exact"`` or ``"detector"``.
+    """
+    _run(
+        "backproject_derivative",
+        kernel,
+        views,
+        out,
+        projections,
+        scheme,
+        tangent[None].contiguous(),
+    )
+
+
+class _Call(NamedTuple):
+    """What the native modules read; see ``csrc/common/call.h``. Arrays are given by address."""
+
+    operation: str
+    kernel: Kernel
+    scheme: Scheme
+    double_precision: bool
+    cone: bool
+    volume_shape: tuple[int, ...]
+    projection_shape: tuple[int, ...]
+    vectors: int
+    metrics: int
+    volume: int
+    projections: int
+    tangents: int
+    directions: int
+
+
+def _run(
+    operation: str,
+    kernel: Kernel,
+    views: Views,
+    volume: Tensor,
+    projections: Tensor,
+    scheme: Scheme = "exact",
+    tangents: Tensor | None = None,
+) -> None:
+    count = projections.shape[-2]
+    vectors = views.vectors.expand(count, 4, 3).contiguous()
+    metric = views.metric.expand(count, 3, 3).contiguous()
+    if tangents is None:
+        tangents = vectors.new_empty(0, count, 4, 3)
+    images = (1 + len(tangents),) if operation == "project_derivatives" else ()
+    _check_layout("volume", volume, volume.shape[-3:], volume.dtype, volume.device)
+    _check_layout(
+        "projections", projections, images + projections.shape[-3:], volume.dtype, volume.device
+    )
+    _check_layout("vectors", vectors, vectors.shape, torch.float64, volume.device)
+    _check_layout("metric", metric, metric.shape, torch.float64, volume.device)
+    _check_layout("tangents", tangents, (len(tangents), count, 4, 3), torch.float64, volume.device)
+    _check_sizes(volume.shape, projections.shape[-3:])
+    if volume.numel() == 0 or projections.numel() == 0:
+        return
+    call = _Call(
+        operation,
+        kernel,
+        scheme,
+        {torch.float32: False, torch.float64: True}[volume.dtype],
+        views.cone,
+        volume.shape,
+        projections.shape[-3:],
+        vectors.data_ptr(),
+        metric.data_ptr(),
+        volume.data_ptr(),
+        projections.data_ptr(),
+        tangents.data_ptr(),
+        len(tangents),
+    )
+    if volume.device.type != "cpu":
+        raise ValueError(f"There are no kernels for {volume.device}; move the data to the CPU.")
+    _cpu.run(call, instruction_set(), torch.get_num_threads())
+
+
+def _check_layout(
+    name: str, tensor: Tensor, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device
+) -> None:
+    """The kernels trust their addresses, so a caller's slip must stop here."""
+    if (tensor.shape, tensor.dtype, tensor.device) != (shape, dtype, device):
+        raise ValueError(
+            f"{name} must be {tuple(shape)}, {dtype}, on {device}; "
+            f"got {tuple(tensor.shape)}, {tensor.dtype}, on {tensor.device}."
+        )
+    if not tensor.is_contiguous():
+        raise ValueError(f"{name} must be contiguous.")
+
+
+def _check_sizes(volume_shape: tuple[int, ...], projection_shape: tuple[int, ...]) -> None:
+    """Offsets within one plane are 32-bit, and float32 must be able to count along an axis."""
+    _, middle, longest = sorted(volume_shape)
+    rows, _, cols = projection_shape
+    for name, a, b in (("volume", middle, longest), ("detector", rows, cols)):
+        if max(a, b) > 2**22 or (a + 8) * (b + 8) >= 2**31:
+            raise ValueError(
+                f"The {name} has a plane of {a} × {b} samples, but the limits are 2²² a side and "
+                "2³¹ a plane. Split it into parts."
+            )
