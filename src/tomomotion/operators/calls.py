@@ -11,7 +11,7 @@ from torch import Tensor
 from .. import arrays
 from ..backend import Kernel
 from ..geometry import index_views
-from . import autograd, checks, kernels, memory, supersampling
+from . import autograd, checks, kernels, supersampling
 from .kernels import Operation, System
 from .models import MODELS
 
@@ -61,10 +61,14 @@ def call(A: Operator, operation: Operation, kernel: Kernel, data: Any, out: Any,
         whole = direct.unsqueeze(-3) if A.is_2d else direct
         kernels.evaluate(system, operation, vectors, metric, expand(source, batch), out=whole)
     else:
-        if untracked:
+        if unread:
+            result = _backproject_from_disk(A, kernel, vectors, metric, source)
+        elif untracked:
             result = _accumulate(system, operation, vectors, metric, source, factors)
         else:
             result = _record(system, operation, vectors, metric, expand(source, batch), factors)
+        if factors != (1, 1):
+            result /= supersampling.count(*factors)
         result = result.squeeze(-3) if A.is_2d else result
         if target is None:
             target = arrays.like(result, array)
@@ -134,12 +138,12 @@ def _record(
 ) -> Tensor:
     if factors == (1, 1) and operation == "project":
         return autograd.project(system, vectors, metric, data)
-    total, count = None, 0
+    total = None
     for each in supersampling.shifted(vectors, system.cone, *factors):
         term = autograd.apply(system, operation, each, metric, data)
-        total, count = term if total is None else total + term, count + 1
+        total = term if total is None else total + term
     assert total is not None
-    return total if count == 1 else total / count
+    return total
 
 
 def _accumulate(
@@ -147,25 +151,33 @@ def _accumulate(
     operation: Operation,
     vectors: Tensor,
     metric: Tensor,
-    data: Any,
+    data: Tensor,
     factors: tuple[int, int],
+    out: Tensor | None = None,
 ) -> Tensor:
-    """The result without a graph. Projections that are still on disk are read in chunks."""
-    parts: Any = [(vectors, metric, data)]
-    if not isinstance(data, Tensor):
-        parts = (
-            (vectors[..., views, :, :], metric[..., views, :, :], arrays.read_views(data, views))
-            for views in arrays.view_chunks(data.shape)
-        )
-    total = None
-    for part, part_metric, values in parts:
-        if total is None:
-            total = memory.zeros(kernels.output_shape(system, operation, vectors), values)
-        values = expand(values, tuple(vectors.shape[:-3]))
-        for each in supersampling.shifted(part, system.cone, *factors):
-            kernels.evaluate(system, operation, each, part_metric, values, out=total)
-    assert total is not None
-    return total if factors == (1, 1) else total.div_(factors[0] ** 3 * factors[1] ** 2)
+    """The sum over the supersampled scans, without a graph, added to ``out``."""
+    data = expand(data, tuple(vectors.shape[:-3]))
+    for each in supersampling.shifted(vectors, system.cone, *factors):
+        out = kernels.evaluate(system, operation, each, metric, data, out=out)
+    assert out is not None
+    return out
+
+
+def _backproject_from_disk(
+    A: Operator, kernel: Kernel, vectors: Tensor, metric: Tensor, data: Any
+) -> Tensor:
+    """``_accumulate`` for projections that are read a few views at a time, by their own rank."""
+    local, own, total = A.share()
+    if vectors.shape[-3] != A.geometry.num_angles:  # one view, repeated for a moving object
+        local, own, total = A, slice(0, vectors.shape[-3]), lambda whole: whole
+    system, factors = describe(local, kernel), supersampling_of(A, kernel)
+    out, step = None, arrays.view_chunks(data.shape)[0].stop
+    for start in range(own.start, own.stop, step):
+        views = slice(start, min(start + step, own.stop))
+        part = vectors[..., views, :, :], metric[..., views, :, :], arrays.read_views(data, views)
+        out = _accumulate(system, "backproject", *part, factors, out)
+    assert out is not None
+    return total(out)
 
 
 def _writable_in_place(target: Any, source: Tensor) -> Tensor | None:

@@ -70,7 +70,7 @@ def along(A: Operator, volume: Any, tangents: Tensor, pose: Any) -> tuple[Any, A
     if factors != (1, 1):
         for more_y, more_J in terms:
             y, J = y + more_y, J + more_J
-        count = factors[0] ** 3 * factors[1] ** 2
+        count = supersampling.count(*factors)
         y, J = y / count, J / count
     if A.is_2d:
         y, J = y.squeeze(-3), J.squeeze(-3)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,9 +11,10 @@ from torch import Tensor
 
 from .. import arrays
 from ..geometry import Geometry, Volume, as_geometry, as_volume
-from . import calls, checks, derivatives, hosts
+from . import autograd, calls, checks, derivatives, hosts
 from .kernels import Kernels
 from .models import MODELS, choose_gradient
+from .sharding import ShardedKernels
 from .transpose import Transpose
 
 
@@ -170,6 +173,27 @@ class Operator:
             gradient=gradient,
             kernels=self.kernels,
         )
+
+    def with_kernels(self, kernels: Kernels | None) -> Operator:
+        """A copy that runs on other kernels."""
+        other = copy.copy(self)
+        other.kernels, other._transpose = kernels, Transpose(other)
+        return other
+
+    def share(self, *inputs: Any) -> tuple[Operator, slice, Callable[[Tensor], Tensor]]:
+        """For work that is a sum over views: a local operator, this rank's views, and the sum.
+
+        A sharded operator communicates in every kernel call; this lets a loop do so once. The
+        views are all of them if the operator is not sharded, or if ``inputs`` need gradients.
+        """
+        views, kernels = self.geometry.num_angles, self.kernels
+        if (
+            isinstance(kernels, ShardedKernels)
+            and len(kernels.shares(views)) <= views
+            and autograd.is_untracked(*(each for each in inputs if isinstance(each, Tensor)))
+        ):
+            return self.with_kernels(kernels.local), kernels.own(views), kernels.total
+        return self, slice(0, views), lambda whole: whole
 
     def derivatives(self, volume: Any, tangents: Tensor, *, pose: Any = None) -> tuple[Any, Any]:
         """``jacobian`` along ``(directions, views, 4, 3)`` changes of ``geometry.vectors``."""

@@ -6,10 +6,14 @@ from collections.abc import Iterator
 from torch import Tensor
 
 
+def count(voxel: int, detector: int) -> int:
+    return voxel**3 * detector**2
+
+
 def shifted(vectors: Tensor, cone: bool, voxel: int, detector: int) -> Iterator[Tensor]:
     """``(..., 4, 3)`` views in voxel units, once for each pair of a sub-voxel and a sub-pixel."""
     for offset in itertools.product(_offsets(voxel), repeat=3):
-        for moved in sub_pixels(vectors, detector):
+        for moved in _sub_pixels(vectors, detector):
             if voxel == 1:
                 yield moved
             else:
@@ -20,17 +24,17 @@ def shifted(vectors: Tensor, cone: bool, voxel: int, detector: int) -> Iterator[
 def shifted_tangents(tangents: Tensor, voxel: int, detector: int) -> Iterator[Tensor]:
     """What ``shifted`` does to changes of the vectors."""
     for _ in range(voxel**3):
-        yield from sub_pixels(tangents, detector)
+        yield from _sub_pixels(tangents, detector)
 
 
-def sub_pixels(vectors: Tensor, count: int) -> Iterator[Tensor]:
-    if count == 1:
+def _sub_pixels(vectors: Tensor, side: int) -> Iterator[Tensor]:
+    if side == 1:
         yield vectors
         return
-    for row, column in itertools.product(_offsets(count), repeat=2):
+    for row, column in itertools.product(_offsets(side), repeat=2):
         mix = [[1, 0, 0, 0], [0, 1, row, column], [0, 0, 1, 0], [0, 0, 0, 1]]
         yield vectors.new_tensor(mix) @ vectors
 
 
-def _offsets(count: int) -> list[float]:
-    return [(index + 0.5) / count - 0.5 for index in range(count)]
+def _offsets(side: int) -> list[float]:
+    return [(index + 0.5) / side - 0.5 for index in range(side)]

@@ -1,0 +1,89 @@
+"""Motion as the parameters of a ``torch.nn.Module``."""
+
+import numbers
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .geometry import Pose, as_pose, spline_basis
+from .operators import Operator
+
+__all__ = ["Motion"]
+
+
+class Motion(torch.nn.Module):
+    """An operator whose object moves, with that motion as learnable parameters.
+
+    The ``state_dict`` holds ``translation``, ``rotation`` and ``center``, and not the operator.
+    Translations are lengths and rotations radians, so give them separate learning rates.
+
+    Args:
+        A: The operator.
+        knots: The number of poses to learn, joined by a cubic spline. 1 is a single pose for the
+            whole scan. By default every view has its own.
+        initial: The motion to start from, such as ``fit.pose``; a spline takes its best fit.
+        center: The ``(3,)`` centre of rotation; by default the middle of the volume.
+
+    Attributes:
+        translation: The ``(knots, 3)`` parameter.
+        rotation: The ``(knots, 3)`` parameter, of rotation vectors.
+    """
+
+    center: Tensor
+    basis: Tensor | None
+
+    def __init__(
+        self, A: Operator, *, knots: int | None = None, initial: Any = None, center: Any = None
+    ) -> None:
+        super().__init__()
+        if not isinstance(A, Operator):
+            raise TypeError(f"A must come from tomomotion.operator, but is a {type(A).__name__}.")
+        views = A.geometry.num_angles
+        if knots is not None and (
+            isinstance(knots, bool) or not isinstance(knots, numbers.Integral)
+        ):
+            raise TypeError(f"knots must be an integer or None, not {knots!r}.")
+        if knots is not None and not 1 <= knots <= views:
+            raise ValueError(f"knots must be between 1 and the {views} views, not {knots}.")
+        center = Pose(center=A.volume.placed().center.mean(0) if center is None else center).center
+        if center.shape != (1, 3):
+            raise ValueError(f"center must have shape (3,), but has {tuple(center.shape)}.")
+        start = Pose() if initial is None else as_pose(initial, "initial").detach()
+        if len(start) not in (1, views) or start.center.ndim > 2:
+            raise ValueError(f"initial must be one pose, or one for each of the {views} views.")
+
+        start = start.to("cpu").about(center.detach().cpu())
+        values = torch.cat([start.translation, start.rotation], 1).expand(views, 6)
+        basis = (
+            None
+            if knots is None
+            else spline_basis(int(knots), torch.linspace(0, 1, views, dtype=torch.float64))
+        )
+        if basis is not None:
+            values = torch.linalg.lstsq(basis, values).solution
+        values = values.to(torch.get_default_dtype())
+        self.operator = A
+        self.translation = torch.nn.Parameter(values[:, :3].contiguous().clone())
+        self.rotation = torch.nn.Parameter(values[:, 3:].contiguous().clone())
+        self.register_buffer("center", center[0].detach().cpu().clone())
+        self.register_buffer("basis", basis, persistent=False)
+
+    @property
+    def pose(self) -> Pose:
+        """The pose of each view for the present parameters, with gradients."""
+        if self.basis is None:
+            return Pose(self.translation, self.rotation, self.center)
+        basis = self.basis.double()  # which autocast leaves alone
+        return Pose(basis @ self.translation.double(), basis @ self.rotation.double(), self.center)
+
+    def forward(self, volume: Any) -> Any:
+        """``A(volume, pose=self.pose)``."""
+        return self.operator(volume, pose=self.pose)
+
+    def backproject(self, projections: Any) -> Any:
+        """``A.T(projections, pose=self.pose)``."""
+        return self.operator.T(projections, pose=self.pose)
+
+    def extra_repr(self) -> str:
+        return f"{self.operator!r}, knots={len(self.translation)}"
