@@ -1,0 +1,75 @@
+"""Differentiable measures of how blurred and streaked a volume is. Lower is sharper."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..arrays import as_tensor
+
+
+def gradient_entropy(volume: Any, *, mask: Any = None) -> Any:
+    """The entropy of the gradient's magnitude, normalised to sum to one over the voxels.
+
+    It is low when the edges are few and thin, and does not change with the volume's scale.
+
+    Args:
+        volume: An image ``(y, x)`` or a volume ``(z, y, x)``. The result is a tensor if this is.
+        mask: Weights of the voxels, false or zero where they are to be ignored.
+    """
+    image, weights = _prepare(volume, mask)
+    magnitude, weights = _gradient_magnitude(image, weights)
+    share = magnitude / (weights * magnitude).sum()
+    return _result(-(weights * share * share.log()).sum(), volume)
+
+
+def total_variation(volume: Any, *, mask: Any = None) -> Any:
+    """The mean magnitude of the gradient, per voxel. The arguments are ``gradient_entropy``'s."""
+    magnitude, weights = _gradient_magnitude(*_prepare(volume, mask))
+    return _result(_mean(magnitude, weights), volume)
+
+
+def negative_variance(volume: Any, *, mask: Any = None) -> Any:
+    """Minus the variance, which blur lowers. The arguments are ``gradient_entropy``'s."""
+    image, weights = _prepare(volume, mask)
+    return _result(-_mean((image - _mean(image, weights)).square(), weights), volume)
+
+
+def _gradient_magnitude(image: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Forward differences, and the weights of the voxels that have all their neighbours."""
+    dims = [dim for dim, n in enumerate(image.shape) if n > 1]
+    here = tuple(slice(max(n - 1, 1)) for n in image.shape)
+    # Working relative to the peak keeps the squares within float32. The floor keeps the root
+    # differentiable where the image is flat.
+    peak = image.detach().abs().max()
+    peak = peak.where(peak > 0, 1e-20)
+    image, squares, inside = image / peak, image.new_tensor(1e-12), weights[here]
+    for dim in dims:
+        ahead = (*here[:dim], slice(1, None), *here[dim + 1 :])
+        squares = squares + (image[ahead] - image[here]).square()
+        inside = inside.minimum(weights[ahead])
+    if not inside.any():
+        raise ValueError("mask must hold at least one voxel together with its neighbours.")
+    return squares.sqrt() * peak, inside
+
+
+def _mean(values: Tensor, weights: Tensor) -> Tensor:
+    return (values * weights).sum() / weights.sum()
+
+
+def _prepare(volume: Any, mask: Any) -> tuple[Tensor, Tensor]:
+    image = as_tensor(volume, "volume")
+    if image.ndim not in (2, 3) or image.numel() < 2:
+        raise ValueError(f"volume must be (y, x) or (z, y, x), not of shape {tuple(image.shape)}.")
+    if mask is None:
+        return image, image.new_ones(()).expand(image.shape)
+    weights = as_tensor(mask, "mask").to(image)
+    if weights.shape != image.shape or not (weights.min() >= 0 and weights.max() > 0):
+        raise ValueError(
+            f"mask must have shape {tuple(image.shape)}, no negative entry and a positive one."
+        )
+    return image.where(weights > 0, 0), weights
+
+
+def _result(value: Tensor, volume: Any) -> Any:
+    return value if isinstance(volume, Tensor) else value.numpy(force=True)[()]

@@ -1,0 +1,163 @@
+"""Figures for judging an estimate. Each function returns a Matplotlib figure to show or save."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import ndimage
+from torch import Tensor
+
+from .arrays import as_tensor
+from .geometry import as_pose
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["convergence", "motion", "overlay", "slices"]
+
+
+def motion(estimate: Any, truth: Any = None) -> "Figure":
+    """Translation and rotation against the view.
+
+    Args:
+        estimate: An estimator's result, or a pose.
+        truth: A pose to compare with, drawn dashed.
+    """
+    figure, axes = _subplots(2, 1, figsize=(7, 4.6), sharex=True)
+    poses = {"-": as_pose(getattr(estimate, "pose", estimate), "estimate")}
+    if truth is not None:
+        poses["--"] = as_pose(getattr(truth, "pose", truth), "truth")
+    for style, pose in poses.items():
+        curves = _numpy(pose.translation), np.degrees(_numpy(pose.rotation))
+        for panel, values in zip(axes[:, 0], curves, strict=True):
+            for index, name in enumerate("zyx"):
+                panel.plot(
+                    values.reshape(-1, 3)[:, index],
+                    linestyle=style,
+                    linewidth=1.2,
+                    marker="o" if len(pose) == 1 else None,
+                    color=f"C{index}",
+                    label=name if style == "-" else f"{name}, true",
+                )
+    axes[0, 0].set(ylabel="translation")
+    axes[1, 0].set(ylabel="rotation (degrees)", xlabel="view")
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right upper", frameon=False)
+    return figure
+
+
+def convergence(fits: Any) -> "Figure":
+    """The loss against the iteration.
+
+    Args:
+        fits: An estimator's result or a sequence of losses; or several, in a dict by label.
+    """
+    figure, axes = _subplots(1, 1, figsize=(6, 3.6))
+    panel, positive = axes[0, 0], True
+    for label, fit in _labelled(fits, "fits").items():
+        history = _numpy(as_tensor(np.asarray(getattr(fit, "history", fit)), "fits"))
+        positive &= bool((history > 0).all())
+        panel.plot(history, label=label)
+    panel.set(xlabel="iteration", ylabel="loss", yscale="log" if positive else "linear")
+    if isinstance(fits, Mapping):
+        panel.legend(frameon=False)
+    return figure
+
+
+def overlay(measured: Any, simulated: Any, *, views: Sequence[int] | None = None) -> "Figure":
+    """The edges of simulated projections, drawn over the measured ones.
+
+    Args:
+        measured: Projections, ``(rows, views, columns)``.
+        simulated: Projections of the same shape; or several, in a dict by label, one to a row.
+        views: The views to show. By default up to four, spread over the scan.
+    """
+    target = _stack(measured, "measured")
+    stacks = {
+        label: _stack(stack, "simulated")
+        for label, stack in _labelled(simulated, "simulated").items()
+    }
+    if any(stack.shape != target.shape for stack in stacks.values()):
+        raise ValueError(f"simulated must have the shape of measured, {tuple(target.shape)}.")
+    count = target.shape[1]
+    if views is None:
+        views = sorted({count * index // 4 for index in range(4)})
+    if len(views) == 0 or not all(-count <= view < count for view in views):
+        raise ValueError(f"views must name some of the {count} views, not {views!r}.")
+
+    figure, axes = _subplots(len(stacks), len(views), figsize=(2.8 * len(views), 2.8 * len(stacks)))
+    for row, (label, stack) in zip(axes, stacks.items(), strict=True):
+        for panel, view in zip(row, views, strict=True):
+            panel.imshow(_numpy(target[:, view]), cmap="gray", origin="lower")
+            panel.imshow(_edges(_numpy(stack[:, view])), origin="lower")
+            panel.set(xticks=[], yticks=[], title=f"{label} view {view}".strip())
+    return figure
+
+
+def slices(
+    volumes: Any,
+    *,
+    at: Sequence[int] | None = None,
+    window: tuple[float, float] | None = None,
+) -> "Figure":
+    """Three perpendicular slices of each volume, all on one grey scale.
+
+    Args:
+        volumes: A volume, ``(z, y, x)``; or several, in a dict by label, one to a row.
+        at: The voxel that the slices pass through. By default the central one.
+        window: The values shown as black and as white. By default nearly the whole range.
+    """
+    cuts = {}
+    for label, value in _labelled(volumes, "volumes").items():
+        volume = _stack(value, "volumes")
+        point = [n // 2 for n in volume.shape] if at is None else list(at)
+        if len(point) != 3 or not all(0 <= i < n for i, n in zip(point, volume.shape, strict=True)):
+            raise ValueError(f"at must be a voxel of a volume of shape {tuple(volume.shape)}.")
+        cuts[label] = [(int(i), _numpy(volume.select(dim, int(i)))) for dim, i in enumerate(point)]
+    if window is None:
+        values = np.concatenate([image.ravel() for row in cuts.values() for _, image in row])
+        window = tuple(np.nanpercentile(values, (2, 99.9)))
+
+    figure, axes = _subplots(len(cuts), 3, figsize=(10.4, 3.3 * len(cuts)))
+    for row, (label, images) in zip(axes, cuts.items(), strict=True):
+        for panel, name, (index, image) in zip(row, "zyx", images, strict=True):
+            shown = panel.imshow(image, cmap="gray", origin="lower", vmin=window[0], vmax=window[1])
+            panel.set(xticks=[], yticks=[], title=f"{name} = {index}")
+        row[0].set_ylabel(label, fontsize="large")
+    figure.colorbar(shown, ax=axes, shrink=0.8, aspect=15 * len(cuts))
+    return figure
+
+
+def _subplots(rows: int, columns: int, **options: Any) -> tuple["Figure", Any]:
+    # Importing pyplot is slow and picks a backend, so it waits until a figure is wanted.
+    from matplotlib import pyplot
+
+    return pyplot.subplots(rows, columns, squeeze=False, layout="constrained", **options)
+
+
+def _labelled(values: Any, name: str) -> Mapping[str, Any]:
+    if not isinstance(values, Mapping):
+        return {"": values}
+    if not values:
+        raise ValueError(f"{name} is empty; give at least one entry.")
+    return values
+
+
+def _stack(value: Any, name: str) -> Tensor:
+    tensor = as_tensor(value, name)
+    if tensor.ndim != 3:
+        raise ValueError(f"{name} must have three dimensions, not shape {tuple(tensor.shape)}.")
+    return tensor
+
+
+def _numpy(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().cpu().numpy()
+
+
+def _edges(image: np.ndarray) -> np.ndarray:
+    """An orange RGBA layer that is opaque on the strongest edges of ``image``."""
+    strength = ndimage.gaussian_gradient_magnitude(image, 0.7)
+    low, high = np.percentile(strength, (85, 98))
+    layer = np.broadcast_to([1.0, 0.45, 0.0, 0.0], (*image.shape, 4)).copy()
+    if high > low:
+        layer[..., 3] = 0.85 * np.clip((strength - low) / (high - low), 0, 1)
+    return layer

@@ -1,0 +1,139 @@
+"""How much each measured ray counts in filtered backprojection.
+
+For a source on any plane curve, a ray counts by how far the source moves across it during the view,
+times its share among the rays that measure the same line. On a circle this is FDK's cosine weight.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..geometry import Geometry
+from .orbit import Orbit, dot, pixel_steps
+
+_HOLE = math.radians(10)  # a narrower gap between views is always bridged
+_FEATHER = math.radians(30)  # the arc over which a short scan fades in and out
+_OFFSET = 0.05  # a detector further off centre than this share of its width is a half fan
+
+
+class RayWeights:
+    """The weights of a scan whose rotation axis runs roughly along the detector's columns."""
+
+    def __init__(self, geometry: Geometry, orbit: Orbit) -> None:
+        self.is_cone, self.angles = geometry.is_cone, orbit.angles
+        source, detector, v, u = geometry.vectors.unbind(1)
+        across, _ = pixel_steps(geometry, orbit)
+        radius = dot(source - orbit.center, orbit.outward)
+        arc, rise, self.holes = _cells(orbit.angles, radius)
+
+        # Every quantity per pixel is linear in the ray, and so in (1, row, column).
+        start = detector - (source if self.is_cone else orbit.center)
+        self.rays = torch.stack([start, v, u], 1)
+        self.sideways = dot(self.rays, orbit.tangent[:, None])
+        self.inward = -dot(self.rays, orbit.outward[:, None])
+        if self.is_cone:
+            travel = (radius * arc)[:, None] * orbit.tangent + rise[:, None] * orbit.outward
+            skew = dot(travel, orbit.normal) / dot(start, orbit.normal)
+            self.sweep = -skew[:, None] * dot(self.rays, across[:, None])
+            self.sweep[:, 0] += dot(travel, across)
+        else:
+            self.sweep = arc * -dot(orbit.normal, orbit.outward)
+
+        half = geometry.det_shape[1] / 2
+        edges = self._lateral(slice(None), v.new_zeros(1), v.new_tensor([-half, half]))[0]
+        low, high = edges.aminmax(dim=1)
+        width, offset = (high - low).mean(), (high + low).mean() / 2
+        self.half_fan = None
+        if offset.abs() > _OFFSET * width:
+            overlap = (-low if offset > 0 else high).min().clamp(min=0.005 * width)
+            self.half_fan = offset.sign(), overlap, torch.minimum(2 * overlap, offset.abs())
+
+    def __call__(self, views: slice, rows: Tensor, columns: Tensor) -> Tensor:
+        """Weights that broadcast to ``(rows, views, columns)``, at pixels counted from the centre."""
+        if self.is_cone:
+            parts = [_on_pixels(part, rows, columns) for part in self.rays[views].unbind(2)]
+            length = torch.hypot(torch.hypot(parts[0], parts[1]), parts[2])
+            weights = _on_pixels(self.sweep[views], rows, columns).abs() / length
+        else:
+            weights = self.sweep[views, None].to(rows)
+        if self.half_fan is None and len(self.holes) == 0:
+            return weights / 2
+
+        lateral = self._lateral(views, rows, columns)
+        angles = self.angles[views, None].to(rows)
+        opposite = angles + math.pi - (2 * lateral if self.is_cone else 0)
+        own = self._presence(angles, lateral) + 1e-20
+        return weights * own / (own + self._presence(opposite, -lateral))
+
+    def _lateral(self, views: slice, rows: Tensor, columns: Tensor) -> Tensor:
+        """How far a ray passes from the axis: an angle in a cone beam, a length in a parallel one."""
+        sideways = _on_pixels(self.sideways[views], rows, columns)
+        if not self.is_cone:
+            return sideways
+        return torch.atan2(sideways, _on_pixels(self.inward[views], rows, columns))
+
+    def _presence(self, angles: Tensor, lateral: Tensor) -> Tensor:
+        """1 for a ray well inside the measured set, falling smoothly to 0 at its border."""
+        presence = torch.ones_like(angles)
+        for middle, reach in self.holes.to(angles):
+            distance = ((angles - middle + math.pi) % math.tau - math.pi).abs() - reach
+            presence = presence * _smoothstep(distance / _FEATHER)
+        if self.half_fan is not None:
+            side, overlap, feather = (value.to(angles) for value in self.half_fan)
+            presence = presence * (_smoothstep((side * lateral + overlap) / feather) + 1e-8)
+        return presence
+
+
+def _cells(angles: Tensor, radius: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The arc that each view stands for, the change of radius over it, and the holes in the scan.
+
+    A hole is given by its middle and half its width. Views at one angle share one cell.
+    """
+    tolerance = 0.01 * math.tau / len(angles)
+    angles, order = ((angles + tolerance) % math.tau - tolerance).sort()
+    group = (angles.diff(prepend=angles[:1]) > tolerance).cumsum(0)
+    count = group.bincount()
+    angles, radius = (
+        values.new_zeros(len(count)).index_add(0, group, values) / count
+        for values in (angles, radius[order])
+    )
+    gaps = angles.diff(append=angles[:1] + math.tau)
+    is_hole = _find_holes(gaps.detach())
+
+    def on_both_sides(steps: Tensor) -> tuple[Tensor, Tensor]:
+        """The steps to both neighbours; a view beside a hole mirrors its other side."""
+        after = steps * ~is_hole
+        before = after.roll(1)
+        return before.where(~is_hole.roll(1), after), after.where(~is_hole, before)
+
+    before, after = on_both_sides(gaps)
+    lone = is_hole & is_hole.roll(1)
+    before, after = (side.where(~lone, gaps[~is_hole].median()) for side in (before, after))
+    first, last = angles + after / 2, angles + gaps - before.roll(-1) / 2
+    holes = torch.stack([first + last, last - first], 1)[is_hole] / 2
+
+    rise = torch.add(*on_both_sides(radius.roll(-1) - radius)) / 2
+    cell = group[order.argsort()]
+    return ((before + after) / 2 / count)[cell], (rise / count)[cell], holes
+
+
+def _find_holes(gaps: Tensor) -> Tensor:
+    """The few gaps that dwarf all the others. A sparse or uneven full scan has none."""
+    widest = gaps.sort(descending=True).values[: 1 + min(8, max(1, len(gaps) // 4))]
+    stands_out = (widest[:-1] > 2.5 * widest[1:]) & (widest[:-1] > _HOLE)
+    # Even a handful of views cannot bridge a gap that leaves half the circle unseen.
+    stands_out |= (widest[:-1] > 1.2 * widest[1:]) & (widest[:-1] > 0.75 * math.pi)
+    if not stands_out.any():
+        return torch.zeros_like(gaps, dtype=torch.bool)
+    return gaps >= widest[:-1][stands_out][-1]
+
+
+def _on_pixels(coefficients: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    constant, per_row, per_column = coefficients.to(rows)[:, :, None].unbind(1)
+    return (constant + per_column * columns) + per_row * rows[:, None, None]
+
+
+def _smoothstep(t: Tensor) -> Tensor:
+    t = t.clamp(0, 1)
+    return t * t * (3 - 2 * t)
