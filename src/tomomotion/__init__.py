@@ -2,6 +2,7 @@
 
 from . import distributed, losses, nn, phantom, plot
 from .estimate.monitor import Step
+from .estimate.register import register
 from .estimate.result import Fit
 from .geometry import Geometry, Pose, Volume, as_geometry, cone_vec, from_matrices, parallel_vec
 from .operators import Operator, operator
@@ -27,5 +28,6 @@ __all__ = [
     "parallel_vec",
     "phantom",
     "plot",
+    "register",
     "wls",
 ]

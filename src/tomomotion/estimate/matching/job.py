@@ -1,0 +1,155 @@
+"""One registration from start to finish: the estimates so far, and the stages that improve them."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...geometry import Geometry, Pose, rotations
+from ..checks import initial_pose
+from ..monitor import Monitor
+from ..result import Fit, make_fit
+from . import descent
+from .measures import appraise, linearise
+from .search import Search
+from .solver import minimise, newton_step
+from .verdict import AGREEMENT, agreement
+
+_CHUNK = 32
+
+
+class Job:
+    """The estimate for every group of views. Each stage takes the indices of some groups."""
+
+    def __init__(self, search: Search, initial: Any, *, shared: bool, dof: int = 6) -> None:
+        self.search, self.scene, self.dof = search, search.scene, dof
+        self.levels, self.measure = search.levels, search.measure
+        views = torch.arange(self.scene.count, device=self.scene.device)
+        self.groups = views[None] if shared else views[:, None]
+        count = len(self.groups)
+        start = initial_pose(initial, count, self.scene.pivot[self.groups[:, 0]])
+        given = getattr(initial, "pose", initial)
+        center = given.center.detach() if isinstance(given, Pose) else torch.zeros(1, 3)
+        self.center = center.to(self.scene.pivot).expand(count, 3).clone()
+        self.initial = self.scene.to_state(start, self.groups)
+        self.state = self.initial.clone()
+        self.loss = linearise(self.levels[0], self.measure, self.state, self.groups, 6).loss
+        self.score = self.state.new_full(self.groups.shape, torch.nan)
+        self.converged = torch.zeros_like(self.groups, dtype=torch.bool)
+        self.is_unique = torch.ones_like(self.groups[:, 0], dtype=torch.bool)
+        self.covariance = self._ignorance().repeat(count, 1, 1)
+
+    def chunks(self, indices: Tensor | None = None) -> tuple[Tensor, ...]:
+        everything = torch.arange(len(self.groups), device=self.scene.device)
+        indices = everything if indices is None else indices
+        return indices.tensor_split(-(-len(indices) // _CHUNK)) if len(indices) else ()
+
+    def report(self, monitor: Monitor, stage: str, work: float) -> bool:
+        pose = self.scene.to_pose(self.state, self.groups, self.center)
+        return monitor.step(float(self.loss.mean()), pose, stage=stage, advance=work)
+
+    def solve(self, monitor: Monitor, indices: Tensor, hints: Tensor | None = None) -> None:
+        """Search, refine and judge. Each group counts as one unit of the monitor's work."""
+        if monitor.stopped:
+            return
+        groups = self.groups[indices]
+        found = self.search.run(self.initial[indices], groups, hints)
+        self.state[indices], self.loss[indices], self.is_unique[indices], _ = found
+        if self.report(monitor, "search", len(indices) / 2):
+            return
+        first = min(self.search.last + (self.dof == 6), len(self.levels) - 1)
+        for level in self.levels[first:]:
+            self.state[indices], self.loss[indices], at_rest = minimise(
+                level, self.measure, self.state[indices], groups, dof=self.dof, iterations=30
+            )
+        self.judge(indices, at_rest)
+        self.report(monitor, "refine", len(indices) / 2)
+
+    def descend(
+        self, monitor: Monitor, indices: Tensor, loss: Any, iterations: int, *, polish: bool
+    ) -> None:
+        """Run Adam: to ``polish`` the present states, or from the initial ones."""
+        if monitor.stopped:
+            return
+        level, groups, start = self.levels[-1], self.groups[indices], self.initial[indices]
+        rates = start.new_tensor(descent.PAPER_RATES).diag().expand(len(start), 6, 6)
+        if polish:
+            found = self.state[indices]
+            before, after = (descent.evaluate(level, loss, s, groups) for s in (start, found))
+            fine = descent.whitened_rates(level, linearise(level, self.measure, found, groups, 6))
+            is_better = (after <= before)[:, None, None]
+            start, rates = found.where(is_better, start), fine.where(is_better, rates)
+
+        def report(state: Tensor, value: Tensor) -> bool:
+            self.state[indices], self.loss[indices] = state, value
+            return self.report(monitor, "adam", len(indices) / iterations)
+
+        descent.adam(level, loss, start, groups, rates, iterations, report)
+        self.judge(indices, None)
+
+    def judge(self, indices: Tensor, at_rest: Tensor | None) -> None:
+        """Set score, covariance and ``converged``. Without ``at_rest``, a Newton step tells it."""
+        scene, state, groups = self.scene, self.state[indices], self.groups[indices]
+        model, scatter, self.score[indices] = appraise(
+            self.levels[-1], self.measure, state, groups, self.dof
+        )
+        free = scene.freedom(groups, self.dof)
+        values, axes = torch.linalg.eigh(free @ model.hessian @ free)
+        is_seen = values > 1e-11 * values[:, -1:]
+        inverse = (axes * torch.where(is_seen, 1 / values, 0)[:, None]) @ axes.mT
+        blind = (axes * ~is_seen[:, None]) @ axes.mT
+        covariance = inverse @ scatter @ inverse + blind @ self._ignorance() @ blind
+        self.covariance[indices] = covariance
+
+        # Depth is left out: no view shows it well, and the covariance says how badly.
+        visible = free[:, :6, :6].clone()
+        visible[:, :3, :3] = scene.across(groups) @ visible[:, :3, :3]
+        rigid = covariance[:, :6, :6]
+        if self.dof == 9:  # the source's freedom loosens the pose without moving the image
+            rigid = (
+                rigid
+                - covariance[:, :6, 6:] @ covariance[:, 6:, 6:].pinverse() @ covariance[:, 6:, :6]
+            )
+        allowed = scene.resolution / scene.radius
+        is_sound = _trace(visible @ rigid @ visible.mT) <= allowed**2
+        if at_rest is None:
+            slack = 3 * _trace(inverse @ scatter @ inverse).sqrt()
+            at_rest = newton_step(model, free).norm(dim=1) <= allowed + slack
+        match = agreement(self.search.check_level, state, groups)
+        is_sound &= at_rest & self.is_unique[indices] & (match.mean(1) >= AGREEMENT)
+        self.converged[indices] = is_sound[:, None] & (match >= AGREEMENT)
+
+    def result(self, monitor: Monitor, projections: Any, *, covariance: bool = True) -> Fit:
+        scene = self.scene
+        pose = scene.to_pose(self.state, self.groups, self.center)
+        owners = torch.arange(scene.count, device=scene.device) % len(self.groups)
+        vectors, _ = scene.seen_by_object(
+            self.state[owners], self.groups.flatten(), self.groups[owners, :1]
+        )
+        return make_fit(
+            projections,
+            pose=pose,
+            geometry=Geometry(vectors, scene.A.geometry.det_shape, scene.is_cone),
+            score=self.score.flatten(),
+            converged=self.converged.flatten(),
+            history=monitor.history,
+            covariance=self._pose_covariance(pose) if covariance else None,
+        )
+
+    def _pose_covariance(self, pose: Pose) -> Tensor:
+        """From steps about the pivot to the parameters that the caller sees."""
+        scene = self.scene
+        change = scene.radius * torch.eye(self.dof).to(self.state).repeat(len(self.state), 1, 1)
+        lever = self.state[:, :, :3] @ (self.center - scene.pivot[self.groups[:, 0]])[..., None]
+        change[:, :3, 3:6] = -rotations.cross_matrix(lever[..., 0])
+        change[:, 3:6, 3:6] = torch.linalg.inv(rotations.turn_rates(pose.rotation))
+        covariance = change @ self.covariance @ change.mT
+        return (covariance + covariance.mT) / 2
+
+    def _ignorance(self) -> Tensor:
+        """The covariance of the unknown: the size of the object, or about half a turn."""
+        return 9 * torch.eye(self.dof).to(self.state)
+
+
+def _trace(matrices: Tensor) -> Tensor:
+    return matrices.diagonal(0, 1, 2).sum(1)

@@ -1,0 +1,183 @@
+"""The data of one problem, its natural scales, and the states that the solvers move."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ... import arrays
+from ...geometry import Pose, Volume, rotations
+from ...geometry.beams import point_rows
+from ...operators import Operator
+from ..checks import check_projections, check_volume
+
+
+class Scene:
+    """A volume, its scan and the measured images.
+
+    Attributes:
+        pivot: ``(views, 3)``, the object's centre of mass.
+        radius: The object's root-mean-square radius. Steps are measured in radii and radians, so
+            that nothing depends on the unit of length.
+        pitch: The height and width of a pixel, scaled to the object's distance.
+        resolution: The coarser of a voxel and such a pixel.
+    """
+
+    def __init__(self, A: Operator, volume: Any, projections: Any, mask: Any) -> None:
+        if not isinstance(A, Operator):
+            raise TypeError(
+                f"A must come from tomomotion.operator, but is a {type(A).__name__}. "
+                "Wrap a tomosipo operator as tomomotion.operator(A)."
+            )
+        self.x = A.as_volume(volume).detach().contiguous()
+        self.data = A.as_projections(projections, lazy=True)
+        self.device = self.x.device
+        if isinstance(arrays.unwrap(projections), Tensor) and self.data.device != self.device:
+            raise ValueError(
+                f"Mixed devices: volume is on {self.device}, but projections is on "
+                f"{self.data.device}. Move them to one with `.to(device)`."
+            )
+        check_volume(self.x)
+        self.mask = None if mask is None else _as_mask(A, mask)
+        self.A = A.replace(
+            volume=A.volume.placed().to(self.device), geometry=A.geometry.detach().to(self.device)
+        )
+        self.vectors, self.is_cone = self.A.geometry.vectors, self.A.geometry.is_cone
+        self.is_point = point_rows(self.vectors, self.is_cone)
+        self.count = len(self.vectors)
+
+        grid = self.A.volume
+        self.edges = grid.basis[0].norm(dim=0).tolist()
+        self.voxel = min(e for e, n in zip(self.edges, grid.shape, strict=True) if n > 1)
+        pivot, self.radius = _moments(grid, self.x)
+        self.pivot = pivot.expand(self.count, 3)
+        source, detector, v, u = self.vectors.unbind(1)
+        rays = self.pivot - source if self.is_cone else source
+        self.rays = torch.nn.functional.normalize(rays, dim=1, eps=1e-300)
+        self.shrink = torch.ones_like(rays[:, 0])
+        if self.is_cone:
+            normal = torch.nn.functional.normalize(rotations.cross(u, v), dim=1, eps=1e-300)
+            depth = (rays * normal).sum(1).abs().clamp(min=self.radius)
+            self.shrink = depth / ((detector - source) * normal).sum(1).abs()
+        self.pitch = [float((side.norm(dim=1) * self.shrink).median()) for side in (v, u)]
+        sides = zip(self.pitch, self.A.geometry.det_shape, strict=True)
+        self.pixel = min((pitch for pitch, n in sides if n > 1), default=self.voxel)
+        self.resolution = max(self.voxel, self.pixel)
+
+    def read(self, views: Tensor) -> tuple[Tensor, Tensor | None]:
+        """``(views, rows, columns)`` images, zero where they are masked, and their weights."""
+        images = arrays.read_views(self.data, views).detach().to(self.x).transpose(0, 1)
+        if self.mask is None:
+            return images, None
+        picked = self.mask if self.mask.shape[1] == 1 else arrays.read_views(self.mask, views)
+        weights = picked.to(self.x).transpose(0, 1).expand_as(images)
+        return images.where(weights > 0, 0), weights
+
+    def check_images(self) -> None:
+        for part in arrays.view_chunks(self.data.shape):
+            images, weights = self.read(torch.arange(part.start, part.stop))
+            if weights is not None:
+                if not (weights.isfinite() & (weights >= 0)).all():
+                    raise ValueError("mask must hold booleans, or finite weights of zero or more.")
+                if (empty := weights.amax((1, 2)) == 0).any():
+                    raise ValueError(
+                        f"mask leaves no pixel of view {part.start + int(empty.nonzero()[0])}; "
+                        "it must be true where pixels are to be used."
+                    )
+                inside = images.where(weights > 0, torch.inf).amin((1, 2), keepdim=True)
+                images = images.where(weights > 0, inside)
+            check_projections(images.transpose(0, 1), part.start)
+
+    def across(self, groups: Tensor) -> Tensor:
+        """``(groups, 3, 3)``: the mean projection onto the planes perpendicular to the rays."""
+        rays = self.rays[groups]
+        return torch.eye(3).to(rays) - rays.mT @ rays / groups.shape[1]
+
+    def freedom(self, groups: Tensor, dof: int) -> Tensor:
+        """``(groups, dof, dof)``: the projection onto those steps that the images can reveal."""
+        free = torch.eye(dof).to(self.vectors).repeat(len(groups), 1, 1)
+        seen = self.across(groups) if not self.is_cone else free[:, :3, :3].clone()
+        grid = self.A.volume
+        if grid.shape[0] == 1 and self.A.geometry.det_shape[0] == 1:
+            normal = torch.nn.functional.normalize(grid.basis[0, :, 0], dim=0, eps=1e-300)
+            free[:, 3:6, 3:6] = torch.outer(normal, normal)
+            plane = torch.eye(3).to(normal) - torch.outer(normal, normal)
+            seen = plane @ seen @ plane
+            if dof == 9:
+                free[:, 6:, 6:] = plane
+        elif self.is_cone:
+            return free
+        values, axes = torch.linalg.eigh(seen)
+        free[:, :3, :3] = (axes * (values > 1e-8)[:, None]) @ axes.mT
+        return free
+
+    def moved(self, state: Tensor, step: Tensor) -> Tensor:
+        """The state after a step ``(..., 6 or 9)``: translation, rotation, then the source."""
+        turn = rotations.to_matrix(step[..., 3:6]) @ state[..., :3]
+        source = step[..., 6:] if step.shape[-1] == 9 else torch.zeros_like(step[..., :3])
+        shifts = state[..., 3:] + self.radius * torch.stack([step[..., :3], source], -1)
+        return torch.cat([turn, shifts], -1)
+
+    def seen_by_object(self, state: Tensor, views: Tensor, groups: Tensor) -> tuple[Tensor, Tensor]:
+        """The ``(n, 4, 3)`` vectors of ``views`` in the object's frame, and about its pivot."""
+        pivot = self.is_point * self.pivot[groups[:, 0], None]
+        arms = self.vectors[views] - pivot - self.is_point * state[:, None, :, 3]
+        arms[:, 0] += state[:, :, 4]
+        arms = arms @ state[:, :, :3]
+        return arms + pivot, arms
+
+    def tangents(self, state: Tensor, arms: Tensor, dof: int) -> Tensor:
+        """``(dof, n, 4, 3)``: how a unit step changes the vectors of ``seen_by_object``."""
+        axes = state[:, :, :3].transpose(0, 1)[:, :, None]
+        tangents = arms.new_zeros(dof, *arms.shape)
+        tangents[:3] = -self.radius * self.is_point * axes
+        tangents[3:6] = rotations.cross(arms, axes)
+        if dof == 9:
+            tangents[6:, :, :1] = self.radius * axes
+        return tangents
+
+    def distance(self, a: Tensor, b: Tensor, across: Tensor) -> Tensor:
+        """How far apart two states look, in radii. Depth, which hardly shows, hardly counts."""
+        shift = (a[..., 3] - b[..., 3]) / self.radius
+        lateral = (shift[..., None, :] @ across @ shift[..., None])[..., 0, 0]
+        turn = (a[..., :3] - b[..., :3]).square().sum((-2, -1)) / 3
+        return (turn + lateral.relu() + 0.003 * shift.square().sum(-1)).sqrt()
+
+    def to_state(self, pose: Pose, groups: Tensor) -> Tensor:
+        now = pose.about(self.pivot[groups[:, 0]])._motion()
+        shifts = torch.stack([now.translation, torch.zeros_like(now.translation)], -1)
+        return torch.cat([now.turn, shifts], -1)
+
+    def to_pose(self, state: Tensor, groups: Tensor, center: Tensor) -> Pose:
+        rotation = rotations.to_vector(state[:, :, :3])
+        return Pose(state[:, :, 3], rotation, self.pivot[groups[:, 0]]).about(center)
+
+
+def _moments(grid: Volume, x: Tensor) -> tuple[Tensor, float]:
+    """The centre of mass at each step of the grid, and the root-mean-square radius."""
+    planes = torch.linalg.vector_norm(x, 1, dim=2).double()
+    lines = [planes.sum(1), planes.sum(0), torch.linalg.vector_norm(x, 1, dim=(0, 1)).double()]
+    means, variances = [], []
+    for mass in lines:
+        place = torch.arange(len(mass)).to(mass) - (len(mass) - 1) / 2
+        means.append(mass @ place / mass.sum())
+        spread = mass @ (place - means[-1]).square() / mass.sum()
+        variances.append(spread + (len(mass) > 1))
+    radius = (grid.basis[0].square().sum(0) @ torch.stack(variances)).sqrt()
+    return grid.center + grid.basis @ torch.stack(means), float(radius)
+
+
+def _as_mask(A: Operator, mask: Any) -> Any:
+    """``(rows, views or 1, columns)``, left in its own type or on disk until it is read."""
+    mask = arrays.unwrap(mask)
+    rows, columns = A.geometry.det_shape
+    if not hasattr(mask, "shape"):
+        mask = arrays.as_tensor(mask, "mask")
+    if tuple(mask.shape) in ((rows, columns), (rows, 1, columns), A.range_shape[::2][-1:]):
+        return arrays.as_tensor(mask, "mask").detach().reshape(-1, 1, columns)
+    if tuple(mask.shape) != A.range_shape:
+        raise ValueError(
+            f"mask must have shape {A.range_shape} like the projections, or {(rows, columns)} for "
+            f"all views, but has {tuple(mask.shape)}."
+        )
+    return A.as_projections(mask, "mask", lazy=True)
