@@ -96,20 +96,22 @@ def read_views(projections: Any, views: Any, name: str = "projections") -> Tenso
         return as_tensor(projections[..., views, :], name)
     if isinstance(views, Tensor):
         views = views.tolist()
-    part = projections[..., views, :]
-    if _memory_map(part) is not None and part.dtype.kind in "biuf":
-        part = np.array(part, dtype=_working_dtype(part.dtype), order="C")
-    _release_pages(projections)
-    return as_tensor(part, name)
+    owner = _memory_map(projections)
+    if owner is None or projections.dtype.kind not in "biuf":
+        return as_tensor(projections[..., views, :], name)
 
-
-def _release_pages(array: Any) -> None:
-    """Unmap what has been read, so that a pass over a file does not end with all of it resident."""
-    owner = _memory_map(array)
-    # A copy-on-write map would lose the caller's edits.
-    if owner is not None and owner.mode != "c" and hasattr(mmap, "MADV_DONTNEED"):
-        mapping: Any = owner.base
-        mapping.madvise(mmap.MADV_DONTNEED)
+    *batch, rows, count, columns = projections.shape
+    shape = (*batch, rows, len(np.arange(count)[views]), columns)
+    part = np.empty(shape, _working_dtype(projections.dtype))
+    # A view is spread over the whole file, and the system maps far more than is touched. Letting
+    # go after each stretch keeps the file out of the resident set. Copy-on-write edits must stay.
+    step = max(1, CHUNK_BYTES // max(1, abs(projections.strides[-3])))
+    mapping: Any = owner.base
+    for start in range(0, rows, step):
+        part[..., start : start + step, :, :] = projections[..., start : start + step, views, :]
+        if owner.mode != "c" and hasattr(mmap, "MADV_DONTNEED"):
+            mapping.madvise(mmap.MADV_DONTNEED)
+    return torch.from_numpy(part)
 
 
 def overlap(first: Any, second: Any) -> bool:

@@ -111,6 +111,18 @@ def test_the_data_gradient_is_differentiable_in_the_pose(back):
 
 
 @both_directions
+def test_forward_mode_nests(back):
+    f, (data, t, r) = posed(back)
+    change = (noise(data.shape, seed=4), *motion(seed=5))
+
+    def slope(x):
+        return torch.func.jvp(f, (x, t, r), change)[1]
+
+    expected = slope(data + change[0]) - slope(data)  # exact, since the slope is affine in x
+    assert_close(torch.func.jvp(slope, (data,), change[:1])[1], expected)
+
+
+@both_directions
 @pytest.mark.parametrize("route", ["backward", "hessian", "jacrev", "jacfwd", "functional"])
 def test_second_derivatives_in_the_pose_raise(back, route):
     f, (data, t, r) = posed(back)

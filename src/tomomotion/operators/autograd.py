@@ -13,6 +13,7 @@ from torch.autograd import Function, forward_ad
 
 from ..backend import Views
 from . import kernels
+from .elementary import Constant, total
 from .kernels import Operation, System
 
 KEPT_BYTES = 32 << 20
@@ -47,7 +48,7 @@ def record(
     """``apply``, as seen by autograd once a compiler has been told to leave it alone."""
     if second is None:
         return _Linear.apply(system, operation, vectors, metric, first)
-    return _Derivative.apply(system, operation, _Constant.apply(vectors), metric, first, second)
+    return _Derivative.apply(system, operation, Constant.apply(vectors), metric, first, second)
 
 
 def is_ordinary(*tensors: Tensor) -> bool:
@@ -140,7 +141,7 @@ class _Linear(_Batched):
         if d_vectors is not None:
             derivative = _DERIVATIVE[ctx.operation]
             terms.append(record(ctx.system, derivative, vectors, metric, data, d_vectors))
-        return sum(terms[1:], terms[0])
+        return total(terms)
 
 
 class _Derivative(_Batched):
@@ -178,7 +179,7 @@ class _Derivative(_Batched):
             for a, b in ((tangents[4], second), (first, tangents[5]))
             if a is not None and b is not None
         ]
-        return sum(terms[1:], terms[0])
+        return total(terms)
 
 
 _TRANSPOSE: dict[str, Operation] = {"project": "backproject", "backproject": "project"}
@@ -198,33 +199,6 @@ _SLOTS = {
     "project_gradient": "xyt",
     "backproject_gradient": "xyt",
 }
-
-
-class _Constant(Function):
-    """The identity, with a derivative that raises.
-
-    Autograd visits it only if a second derivative in the geometry is really asked for, which
-    ``needs_input_grad`` cannot tell. Mixed derivatives in data and geometry pass it by.
-    """
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(vectors: Tensor) -> Tensor:
-        return vectors.view_as(vectors)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple, output: Tensor) -> None:
-        pass
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> Tensor:
-        raise NotImplementedError(
-            "Second derivatives in the pose or geometry are not supported. "
-            "For a Gauss-Newton approximation of the Hessian, use A.jacobian."
-        )
-
-    jvp = backward
 
 
 class _ProjectOnce(Function):
