@@ -3,10 +3,15 @@
 Nothing here knows of poses or autograd. Data are contiguous float32 or float64 tensors of one type
 on one device, without batch dimensions: volumes ``(z, y, x)``, projections ``(rows, views,
 columns)``. Every function that takes ``out`` adds to it.
+
+On a GPU a call is queued on torch's current stream and returns at once. It therefore cannot raise
+for a view that is not finite or is degenerate: whatever depends on that view becomes NaN.
 """
 
 import functools
+import importlib
 import os
+from types import ModuleType
 from typing import Literal, NamedTuple
 
 import torch
@@ -20,6 +25,12 @@ Kernel = Literal["joseph", "siddon", "voxel", "astra_voxel", "distance", "footpr
 Scheme = Literal["exact", "volume", "detector"]
 """How to differentiate: the discrete operator itself (Joseph and the voxel-driven kernels only), or
 central differences of the volume (the paper's G_f) or of the projections (G_b)."""
+
+_REBUILD = (
+    "To build them, install a CUDA toolkit (12 or 13) that `nvidia-smi` says the driver supports, "
+    "put its nvcc on the PATH, and run `TOMOMOTION_CUDA=ON pip install --force-reinstall "
+    "--no-deps .` in tomomotion's source folder."
+)
 
 
 class Views(NamedTuple):
@@ -42,6 +53,28 @@ def instruction_set() -> str:
     if chosen not in available:
         raise ValueError(f"TOMOMOTION_ISA is {chosen!r}; set it to one of {available} or unset it.")
     return chosen
+
+
+def cuda_module() -> ModuleType:
+    """The CUDA kernels, loaded on first use, or a ``RuntimeError`` that says how to get them."""
+    if torch.version.hip is not None:
+        raise RuntimeError("There are no kernels for AMD GPUs; move the data to the CPU.")
+    try:
+        return importlib.import_module("._cuda", __package__)
+    except ImportError as error:
+        raise RuntimeError(
+            f"tomomotion was installed without usable CUDA kernels ({error}). {_REBUILD} "
+            "Or move the data to the CPU."
+        ) from error
+
+
+def cuda_device_count() -> int:
+    """The cards that the CUDA kernels see, or a ``RuntimeError`` that says why there are none."""
+    module = cuda_module()
+    try:
+        return module.device_count()
+    except module.Error as error:
+        raise _explained(error, module) from error
 
 
 def project(kernel: Kernel, views: Views, volume: Tensor, out: Tensor) -> None:
@@ -132,6 +165,10 @@ def _run(
     _check_layout("metric", metric, metric.shape, torch.float64, volume.device)
     _check_layout("tangents", tangents, (len(tangents), count, 4, 3), torch.float64, volume.device)
     _check_sizes(volume.shape, projections.shape[-3:])
+    if volume.device.type not in _RUNNERS:
+        raise ValueError(
+            f"There are no kernels for {volume.device}; move the data to the CPU or a CUDA device."
+        )
     if volume.numel() == 0 or projections.numel() == 0:
         return
     call = _Call(
@@ -149,9 +186,43 @@ def _run(
         tangents.data_ptr(),
         len(tangents),
     )
-    if volume.device.type != "cpu":
-        raise ValueError(f"There are no kernels for {volume.device}; move the data to the CPU.")
+    _RUNNERS[volume.device.type](call, volume.device)
+
+
+def _run_on_cpu(call: _Call, device: torch.device) -> None:
     _cpu.run(call, instruction_set(), torch.get_num_threads())
+
+
+def _run_on_cuda(call: _Call, device: torch.device) -> None:
+    module = cuda_module()
+    _, views, cols = call.projection_shape
+    if views * cols >= 2**31:
+        raise ValueError(f"{views} views × {cols} columns reach a GPU's limit of 2³¹. Split them.")
+    # Freed on return, while the kernels still run. That is safe: torch's allocator hands the memory
+    # only to later work on the same stream.
+    scratch: list[Tensor] = []
+
+    def allocate(size: int) -> int:
+        scratch.append(torch.empty(size, dtype=torch.uint8, device=device))
+        return scratch[-1].data_ptr()
+
+    deterministic = torch.are_deterministic_algorithms_enabled()
+    with torch.cuda.device(device):
+        stream = torch.cuda.current_stream(device)
+        try:
+            module.run(call, stream.device_index, stream.cuda_stream, deterministic, allocate)
+        except module.Error as error:
+            raise _explained(error, module) from error
+
+
+_RUNNERS = {"cpu": _run_on_cpu, "cuda": _run_on_cuda}
+
+
+def _explained(error: Exception, module: ModuleType) -> RuntimeError:
+    return RuntimeError(
+        f"CUDA error: {error}. tomomotion's kernels were built with CUDA {module.toolkit} for the "
+        f"architectures {module.architectures}, and may not suit this card or driver. {_REBUILD}"
+    )
 
 
 def _check_layout(

@@ -1,0 +1,26 @@
+# toolkit.cmake has enabled CUDA and set `architectures`.
+
+set(CMAKE_CUDA_ARCHITECTURES ${architectures})
+set(CMAKE_CUDA_STANDARD 17)
+set(CMAKE_CUDA_VISIBILITY_PRESET hidden)
+
+# The runtime is linked statically and kept private. The module then loads without a driver or a
+# toolkit, and beside a torch that was built for any version of CUDA.
+set(CMAKE_CUDA_RUNTIME_LIBRARY Static)
+pybind11_add_module(_cuda NO_EXTRAS module.cpp)
+target_include_directories(_cuda PRIVATE ../csrc)
+target_include_directories(_cuda SYSTEM PRIVATE ${CMAKE_CUDA_TOOLKIT_INCLUDE_DIRECTORIES})
+list(JOIN architectures ", " listed)
+target_compile_definitions(_cuda PRIVATE TM_ARCHITECTURES="${listed}")
+target_link_options(_cuda PRIVATE LINKER:--exclude-libs,ALL)
+install(TARGETS _cuda DESTINATION tomomotion)
+
+foreach(real float double)
+  add_library(cuda_${real} OBJECT kernels.cu)
+  target_include_directories(cuda_${real} PRIVATE ../csrc)
+  target_compile_definitions(cuda_${real} PRIVATE TM_REAL=${real})
+  # float32 quotients and roots are then good to 2 ulp and need no branch, which would keep a thread
+  # from overlapping its reads. The host code only launches, so it is not worth optimising.
+  target_compile_options(cuda_${real} PRIVATE --prec-div=false --prec-sqrt=false -Xcompiler=-O0)
+  target_link_libraries(_cuda PRIVATE cuda_${real})
+endforeach()

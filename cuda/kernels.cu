@@ -1,0 +1,58 @@
+// The CUDA back end for one number type, TM_REAL.
+#include "common/dispatch.h"
+#include "rays.cuh"
+#include "voxels.cuh"
+
+namespace tomo::cuda {
+namespace {
+
+template <class T>
+struct Backend {
+  const Queue& queue;
+  Prepared<T> prepared;
+
+  template <class>
+  using Number = T;
+
+  template <class Sum, bool derivatives>
+  void ray_images(const Job<T>& job) {
+    cuda::ray_images<Sum, derivatives>(queue, job, prepared);
+  }
+  template <class Sum>
+  void ray_gradient(const Job<T>& job) {
+    cuda::ray_gradient<Sum>(queue, job, prepared);
+  }
+  template <class Spread>
+  void ray_spread(const Job<T>& job) {
+    cuda::ray_spread<Spread>(queue, job, prepared);
+  }
+  template <class Gather>
+  void voxel_gather(const Job<T>& job) {
+    cuda::voxel_gather<Gather>(queue, job, prepared);
+  }
+  template <class Scheme>
+  void voxel_gradient(const Job<T>& job) {
+    cuda::voxel_gradient<Scheme>(queue, job, prepared);
+  }
+  template <class Splat>
+  void voxel_splat(const Job<T>& job) {
+    cuda::voxel_splat<Splat>(queue, job, prepared);
+  }
+};
+
+}  // namespace
+
+template <class T>
+void run(const Queue& queue, const Call& call) {
+  // A gradient's `tangents` are its result, not directions.
+  const Index directions = call.operation == Operation::gradient ? 0 : call.directions;
+  const Job<T> job{call.scan, static_cast<T*>(call.volume), static_cast<T*>(call.projections),
+                   call.tangents, directions};
+  Backend<T> backend{queue, prepare(queue, job)};
+  dispatch<T>(backend, call);
+  spoil_unusable(queue, call.operation, job, backend.prepared);
+}
+
+template void run<TM_REAL>(const Queue&, const Call&);
+
+}  // namespace tomo::cuda

@@ -1,0 +1,90 @@
+"""Sends the native calls of tests that hold CPU tensors to the CUDA kernels, real or emulated."""
+
+import contextlib
+import ctypes
+import functools
+import importlib.util
+import os
+import threading
+from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
+
+import pytest
+import torch
+
+from tomomotion import backend
+
+# Neither is a default, so a launch that forgets either is refused.
+DEVICE, STREAM = 1, 0x5EED
+
+_one_at_a_time = threading.Lock()
+
+
+class Controls(ctypes.Structure):
+    """See emulation/runtime.cpp."""
+
+    _fields_ = [
+        (name, ctypes.c_int64)
+        for name in ("max_grid", "last_blocks", "reverse", "device", "stream", "blocks")
+    ]
+
+
+@functools.cache
+def emulation():
+    """The emulated build of ``tomomotion._cuda``, and its controls."""
+    folder = os.environ.get("TOMOMOTION_EMULATED")
+    if not folder:
+        pytest.skip("no emulated GPU: .ci/cuda builds one and runs these tests")
+    (path,) = Path(folder).glob("_cuda*.so")
+    spec = importlib.util.spec_from_file_location("emulated._cuda", path)
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    controls = Controls.in_dll(ctypes.CDLL(str(path)), "emulation_controls")
+    controls.device, controls.stream = DEVICE, STREAM
+    return module, controls
+
+
+def run_emulated(call, device):
+    """The product's CUDA dispatch, with stand-ins for the module and for torch's stream."""
+    stream = SimpleNamespace(device_index=DEVICE, cuda_stream=STREAM)
+    with (
+        _one_at_a_time,
+        mock.patch.object(backend, "cuda_module", lambda: emulation()[0]),
+        mock.patch("torch.cuda.device", contextlib.nullcontext),
+        mock.patch("torch.cuda.current_stream", lambda device: stream),
+    ):
+        backend._RUNNERS["cuda"](call, device)
+
+
+@contextlib.contextmanager
+def routed(target):
+    """Run all native calls on ``"emulated"`` or ``"cuda"``, on copies of their operands."""
+    run = backend._run
+    device = "cuda" if target == "cuda" else "cpu"
+    runners = {"cpu": run_emulated} if target == "emulated" else {}
+
+    def run_on_copies(operation, kernel, views, volume, projections, scheme="exact", tangents=None):
+        if not all(tensor.is_cpu and tensor.is_contiguous() for tensor in (volume, projections)):
+            return run(operation, kernel, views, volume, projections, scheme, tangents)
+        given = volume, projections, tangents, views.vectors, views.metric
+        x, y, t, *rest = [None if each is None else each.to(device, copy=True) for each in given]
+        run(operation, kernel, backend.Views(*rest, views.cone), x, y, scheme, t)
+        written = 2 if operation == "gradient" else 1 if operation.startswith("project") else 0
+        given[written].data.copy_((x, y, t)[written])
+
+    with (
+        mock.patch.object(backend, "_run", run_on_copies),
+        mock.patch.dict(backend._RUNNERS, runners),
+    ):
+        yield
+
+
+@contextlib.contextmanager
+def deterministic():
+    before = torch.are_deterministic_algorithms_enabled()
+    torch.use_deterministic_algorithms(True)
+    try:
+        yield
+    finally:
+        torch.use_deterministic_algorithms(before)
