@@ -1,6 +1,7 @@
 """X-ray projectors that are differentiable in pose and geometry, and motion estimation on them."""
 
 from . import distributed, losses, nn, phantom, plot
+from .estimate.calibrate import calibrate
 from .estimate.monitor import Step
 from .estimate.register import register
 from .estimate.result import Fit
@@ -18,6 +19,7 @@ __all__ = [
     "Step",
     "Volume",
     "as_geometry",
+    "calibrate",
     "cone_vec",
     "distributed",
     "fdk",

@@ -54,7 +54,7 @@ class Job:
             return
         groups = self.groups[indices]
         found = self.search.run(self.initial[indices], groups, hints)
-        self.state[indices], self.loss[indices], self.is_unique[indices], _ = found
+        self.state[indices], self.loss[indices], self.is_unique[indices] = found
         if self.report(monitor, "search", len(indices) / 2):
             return
         first = min(self.search.last + (self.dof == 6), len(self.levels) - 1)
@@ -64,6 +64,18 @@ class Job:
             )
         self.judge(indices, at_rest)
         self.report(monitor, "refine", len(indices) / 2)
+
+    def retry(self, monitor: Monitor, indices: Tensor, hints: Tensor) -> None:
+        """``solve`` again from other states, keeping the old result unless the new is better."""
+        records = (self.loss, self.state, self.score, self.covariance, self.converged)
+        old = [record[indices] for record in records]
+        was_unique = self.is_unique[indices]
+        self.solve(monitor, indices, hints)
+        # A local search meets no rivals, so only a clearly better fit lifts an ambiguity.
+        is_worse = self.loss[indices] > old[0] * torch.where(was_unique, 1.001, 0.9)
+        for record, values in zip(records, old, strict=True):
+            record[indices[is_worse | monitor.stopped]] = values[is_worse | monitor.stopped]
+        self.is_unique[indices[is_worse]] = was_unique[is_worse]
 
     def descend(
         self, monitor: Monitor, indices: Tensor, loss: Any, iterations: int, *, polish: bool
@@ -87,8 +99,11 @@ class Job:
         descent.adam(level, loss, start, groups, rates, iterations, report)
         self.judge(indices, None)
 
-    def judge(self, indices: Tensor, at_rest: Tensor | None) -> None:
-        """Set score, covariance and ``converged``. Without ``at_rest``, a Newton step tells it."""
+    def judge(self, indices: Tensor, at_rest: Tensor | None) -> Tensor:
+        """Set score, covariance and ``converged``, and return the Newton step that remains.
+
+        If the solver does not say whether it is ``at_rest``, the length of that step does.
+        """
         scene, state, groups = self.scene, self.state[indices], self.groups[indices]
         model, scatter, self.score[indices] = appraise(
             self.levels[-1], self.measure, state, groups, self.dof
@@ -112,12 +127,14 @@ class Job:
             )
         allowed = scene.resolution / scene.radius
         is_sound = _trace(visible @ rigid @ visible.mT) <= allowed**2
+        step = newton_step(model, free)
         if at_rest is None:
             slack = 3 * _trace(inverse @ scatter @ inverse).sqrt()
-            at_rest = newton_step(model, free).norm(dim=1) <= allowed + slack
-        match = agreement(self.search.check_level, state, groups)
+            at_rest = step.norm(dim=1) <= allowed + slack
+        match = agreement(self.search.check_level, self.measure, state, groups)
         is_sound &= at_rest & self.is_unique[indices] & (match.mean(1) >= AGREEMENT)
         self.converged[indices] = is_sound[:, None] & (match >= AGREEMENT)
+        return step
 
     def result(self, monitor: Monitor, projections: Any, *, covariance: bool = True) -> Fit:
         scene = self.scene

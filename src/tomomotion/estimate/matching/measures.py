@@ -74,10 +74,20 @@ def _channels(
     measure: str, stack: Tensor, weights: Tensor | None
 ) -> list[tuple[Tensor, Tensor | None]]:
     """The images that the measure compares, and their weights."""
-    return [
-        (slope(stack, dim), None if weights is None else torch.minimum(*neighbours(weights, dim)))
-        for dim in _slope_dims(measure, stack)
-    ] or [(stack, weights)]
+    channels: list[tuple[Tensor, Tensor | None]] = []
+    for dim in _slope_dims(measure, stack):
+        inside = 1.0 if weights is None else torch.minimum(*neighbours(weights, dim))
+        channels.append((slope(stack, dim), edge_weights(stack[:, -1:], inside, dim)))
+    return channels or [(stack, weights)]
+
+
+def edge_weights(measured: Tensor, inside: Tensor | float, dim: int) -> Tensor:
+    """``inside``, faded out at edges far steeper than the object's own, such as those of metal."""
+    image, steepness = neighbours(measured, dim)[0], slope(measured, dim).abs() * (inside > 0)
+    mass = (image - image.amin((2, 3), keepdim=True)) * inside + 1e-100
+    typical = (mass * steepness).sum((2, 3), keepdim=True) / mass.sum((2, 3), keepdim=True)
+    nearby = torch.nn.functional.max_pool2d(steepness, 3, 1, 1)
+    return inside / (1 + (nearby / (2 * typical + 1e-100)) ** 4)
 
 
 class _Gram(NamedTuple):

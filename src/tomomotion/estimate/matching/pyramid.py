@@ -85,15 +85,15 @@ class Level:
     def noise(self, views: Tensor) -> Tensor:
         """Images of pure noise, as strong everywhere as the noise in ``target``.
 
-        Multiplying by a chequerboard swaps the highest frequencies, where an image holds little but
-        noise, for the lowest, which survive the blur.
+        At the highest frequencies an image holds little but noise. Random signs make that white.
         """
+        generator = torch.Generator().manual_seed(0)
+        signs = torch.randn(self.scene.A.geometry.det_shape, generator=generator).sign()
         parts = []
         for part in Level(self.scene, None).batches(len(views)):
             images, weights = self.scene.read(views[part])
-            rows, columns = (1 - 2 * (torch.arange(n) % 2).to(images) for n in images.shape[1:])
-            chequered = roughness(images, weights)[0] * rows[:, None] * columns
-            parts.append(self._reduced(chequered, weights)[:, 0])
+            rough, share = roughness(images, weights)
+            parts.append(self._reduced(rough * signs.to(rough) / share**0.5, weights)[:, 0])
         return torch.cat(parts)
 
     def displacement(self, offset: Tensor, views: Tensor) -> Tensor:

@@ -14,6 +14,8 @@ from .verdict import AGREEMENT, agreement
 _SEARCH_LEVELS = 3
 _SEARCH_VIEWS = 6
 _FIRST_ROUND = 24
+_FLAWLESS = 0.95
+"""The agreement that ends the search after its first round. A merely good one gets a second."""
 
 
 class Candidates(NamedTuple):
@@ -27,7 +29,6 @@ class Found(NamedTuple):
     state: Tensor
     loss: Tensor
     is_unique: Tensor
-    is_convincing: Tensor
 
 
 @dataclass
@@ -51,7 +52,9 @@ class Search:
     def __post_init__(self) -> None:
         self.scene = self.levels[0].scene
         self.last = min(len(self.levels), _SEARCH_LEVELS) - 1
-        self.check_level = self.levels[min(self.last, len(self.levels) - 2)]
+        self.check_level = self.levels[self.last]
+        if self.check_level.is_final:
+            self.check_level = Level(self.scene, self.scene.resolution)
 
     def run(self, initial: Tensor, groups: Tensor, hints: Tensor | None = None) -> Found:
         """Search in ever larger rounds, for those groups that have no convincing state yet.
@@ -79,11 +82,11 @@ class Search:
             both = Candidates(*(torch.cat([a[todo], b], 1) for a, b in zip(best, new, strict=True)))
             kept = self._prune(both, initial[todo], groups[todo], self.last, 3, torch.inf)
             best.state[todo], best.loss[todo] = kept
-            match = agreement(self.check_level, kept.state[:, 0], groups[todo])
-            is_convincing[todo] = match.mean(1) >= AGREEMENT
-        return Found(
-            best.state[:, 0], best.loss[:, 0], self._is_unique(best, groups), is_convincing
-        )
+            match = agreement(self.check_level, self.measure, kept.state[:, 0], groups[todo])
+            is_convincing[todo] = match.mean(1) >= (
+                _FLAWLESS if 1 < tried <= _FIRST_ROUND else AGREEMENT
+            )
+        return Found(best.state[:, 0], best.loss[:, 0], self._is_unique(best, groups))
 
     def _spread(self, initial: Tensor, groups: Tensor, first: int, stop: int) -> Tensor:
         """Starts ``first`` to ``stop`` of a low-discrepancy sequence; start 0 is ``initial``."""

@@ -4,57 +4,62 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from ...losses.similarity import neighbours, slope
-from .measures import pairs
+from .measures import edge_weights, pairs
 from .pyramid import Level
 
-AGREEMENT = 0.9
+AGREEMENT = 0.85
 """The least ``agreement`` of a state that is called converged."""
 
 
-def agreement(level: Level, state: Tensor, groups: Tensor) -> Tensor:
-    """``(groups, views)``: the correlation of the edges in the median patch of each image.
+def agreement(level: Level, measure: str, state: Tensor, groups: Tensor) -> Tensor:
+    """``(groups, views)``: the correlation of the fine detail in the median patch of each image.
 
     A wrong pose can match the outline, and so reach an NCC of 0.99 over the whole image, but it
-    does not match the detail in most patches. A right one does, even if scatter shades the image
-    and an instrument covers part of it. The share of the noise is taken out.
+    does not match the second differences in most patches. A right one does, even if scatter shades
+    the image. The share of the noise is taken out.
     """
     parts = []
     for states, views, owners in pairs(level, state, groups):
         measured, weights = level.target(views)
-        images = torch.stack(
-            [level.project(states, views, owners), measured, level.noise(views)], 1
-        )
-        parts.append(_median_correlation(_patch_sums(images.double(), weights)))
+        simulated = level.project(states, views, owners)
+        images = torch.stack([simulated, measured, level.noise(views)], 1).double()
+        inside = torch.ones_like(images[:, :1]) if weights is None else weights[:, None].double()
+        mean = (images * inside).sum((2, 3), keepdim=True) / inside.sum((2, 3), keepdim=True)
+        variance = ((images - mean).square() * inside).sum((2, 3), keepdim=True)
+        images[:, 0] *= (variance[:, 1] / variance[:, 0]).nan_to_num(0.0, 0.0, 0.0).sqrt()
+        parts.append(_median_correlation(_patch_sums(measure, images, inside)))
     return torch.cat(parts).unflatten(0, groups.shape)
 
 
-def _patch_sums(images: Tensor, weights: Tensor | None) -> Tensor:
-    """``(n, 4, patches)`` products of the slopes: simulated², measured², noise², and the cross."""
+def _patch_sums(measure: str, images: Tensor, inside: Tensor) -> Tensor:
+    """``(n, 4, patches)`` products of second differences: simulated², measured², noise², cross."""
     rows, columns = images.shape[2:]
     total = images.new_zeros(len(images), 4, rows, columns)
     for dim in (-2, -1):
         if images.shape[dim] > 2:
-            slopes = slope(images, dim)
-            products = torch.cat([slopes.square(), slopes[:, :1] * slopes[:, 1:2]], 1)
-            if weights is not None:
-                products *= torch.minimum(*neighbours(weights[:, None], dim))
-            total.narrow(dim, 1, images.shape[dim] - 2).add_(products)
+            bends, weights = images.diff(n=2, dim=dim), inside.unfold(dim, 3, 1).amin(-1)
+            if measure == "gradient_ncc":
+                weights = edge_weights(images[:, 1:2], weights, dim).square()
+            products = torch.cat([bends.square(), bends[:, :1] * bends[:, 1:2]], 1)
+            total.narrow(dim, 1, images.shape[dim] - 2).addcmul_(products, weights)
     side = max(4, round((rows * columns) ** 0.5 / 10))
     height = min(rows, side)
     patch = (height, min(columns, side * side // height))
-    return avg_pool2d(total, patch, ceil_mode=True, divisor_override=1).flatten(2)
+    sums = avg_pool2d(total, patch, ceil_mode=True, divisor_override=1)
+    # One patch holds too few samples to tell the strength of its noise.
+    sums[:, 2] = avg_pool2d(torch.nn.functional.pad(sums[:, 2], [1] * 4, mode="replicate"), 3, 1)
+    return sums.flatten(2)
 
 
 def _median_correlation(sums: Tensor) -> Tensor:
     def correlation(simulated: Tensor, measured: Tensor, noise: Tensor, cross: Tensor) -> Tensor:
-        signal = torch.maximum(measured - noise, measured / 4)
+        signal = torch.maximum(measured - noise, measured / 9)
         return (cross / (simulated.sqrt() * signal.sqrt())).nan_to_num(0.0, 0.0, 0.0)
 
-    simulated, measured, noise, cross = sums.unbind(1)
-    gain = (cross.sum(1) / simulated.sum(1)).nan_to_num(0.0, 0.0, 0.0)[:, None]
-    detail = torch.maximum(gain.square() * simulated, measured - noise)
-    has_detail = detail > 3 * noise + 0.02 * detail.mean(1, keepdim=True)
-    patches = correlation(simulated, measured, noise, cross).masked_fill(~has_detail, torch.nan)
-    whole = correlation(*sums.sum(2).unbind(1))
-    return torch.where(has_detail.sum(1) >= 4, patches.nanmedian(1).values, whole)
+    simulated, measured, noise, _ = sums.unbind(1)
+    detail = torch.maximum(simulated, measured - 6 * noise)
+    has_detail = detail > 2 * noise + 0.02 * simulated.mean(1, keepdim=True)
+    patches = correlation(*sums.unbind(1)).masked_fill(~has_detail, torch.nan)
+    # Where noise drowns single patches, those with the most detail are pooled.
+    pooled = correlation(*(sums * (simulated >= simulated.mean(1, True))[:, None]).sum(2).unbind(1))
+    return torch.where(has_detail.sum(1) >= 8, patches.nanmedian(1).values, pooled)
