@@ -60,6 +60,11 @@ def like(tensor: Tensor, original: Any) -> Any:
     return tensor if isinstance(unwrap(original), Tensor) else tensor.numpy(force=True)
 
 
+def send(tensor: Tensor, device: torch.device) -> Tensor:
+    """``tensor.to(device)``, without waiting for a GPU where that is safe: on the way to it."""
+    return tensor.to(device, non_blocking=device.type != "cpu")
+
+
 def _working_dtype(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.float64 if dtype.kind == "f" and dtype.itemsize >= 8 else np.float32)
 
@@ -119,12 +124,12 @@ def overlap(first: Any, second: Any) -> bool:
     if isinstance(first, Tensor) and isinstance(second, Tensor) and not first.is_cpu:
         (start, stop), (other_start, other_stop) = _span(first), _span(second)
         return first.device == second.device and start < other_stop and other_start < stop
-    arrays = [_bytes_of(value) for value in (first, second)]
-    if not all(isinstance(array, np.ndarray) for array in arrays):
+    first, second = _bytes_of(first), _bytes_of(second)
+    if not (isinstance(first, np.ndarray) and isinstance(second, np.ndarray)):
         return False
     try:
-        return bool(np.shares_memory(*arrays, max_work=10_000))  # type: ignore[arg-type]
-    except np.exceptions.TooHardError:
+        return bool(np.shares_memory(first, second, max_work=10_000))
+    except RuntimeError:  # too hard to decide
         return True
 
 

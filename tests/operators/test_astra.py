@@ -67,3 +67,58 @@ def test_cylindrical_detectors_are_refused_by_name():
     pg = {"type": "cyl_cone_vec", "DetectorRowCount": 4, "DetectorColCount": 4}
     with pytest.raises(ValueError, match="Cylindrical"):
         tm.operator(astra.create_vol_geom(4, 4, 4), {**pg, "Vectors": np.ones((2, 13))})
+
+
+@pytest.fixture
+def configuration():
+    """The plugin's configuration for a scan of a head whose position jitters."""
+    from tomomotion.astra_plugin import Align
+
+    astra.plugin.register(Align)
+    pg = astra.create_proj_geom("cone", 14, 14, 30, 32, ANGLES[::2], 800, 400)
+    vg, fine = (astra.create_vol_geom(n, n, n, *(-128, 128) * 3) for n in (24, 48))
+    rng = np.random.default_rng(0)
+    y = tm.operator(fine, pg)(tm.phantom.head(48).numpy(), pose=tm.Pose(rng.normal(0, 6, (30, 3))))
+    cfg = astra.astra_dict("TOMOMOTION_ALIGN")
+    ids = [
+        astra.data3d.create("-sino", pg, y + rng.normal(0, 0.01, y.shape)),
+        astra.data3d.create("-vol", vg, 7.0),
+    ]
+    cfg["ProjectionDataId"], cfg["ReconstructionDataId"] = ids
+    yield cfg
+    astra.data3d.delete(ids)
+
+
+def test_the_plugin_writes_a_better_volume_and_offers_its_geometry(configuration):
+    ids = configuration["ReconstructionDataId"], configuration["ProjectionDataId"]
+    (vg, pg), y = map(astra.data3d.get_geometry, ids), astra.data3d.get(ids[1])
+    algorithm = astra.algorithm.create({**configuration, "option": {"Window": "cosine"}})
+    astra.algorithm.run(algorithm)
+    corrected = astra.algorithm.get_plugin_object(algorithm).geometry
+    astra.algorithm.delete(algorithm)
+
+    x, truth = astra.data3d.get(ids[0]), tm.phantom.head(24).numpy()
+    assert distance(x, truth) < 0.85 * distance(
+        tm.fdk(tm.operator(vg, pg), y, window="cosine"), truth
+    )
+    assert corrected["type"] == "cone_vec"
+    astra.data3d.change_geometry(ids[1], corrected)
+    B = tm.operator(*map(astra.data3d.get_geometry, ids))
+    assert distance(tm.fdk(B, y, window="cosine"), x) < 1e-3
+    np.testing.assert_array_equal(astra.data3d.get(ids[1]), y)
+
+
+def test_the_plugin_names_what_is_wrong_with_its_configuration(configuration):
+    volume_id = configuration["ReconstructionDataId"]
+    for change, message in [
+        ({"ProjectionDataId": volume_id}, "swapped"),
+        ({"ProjectionDataId": -1}, "no astra.data3d id"),
+        ({"ReconstructionDataId": configuration["ProjectionDataId"]}, "swapped"),
+    ]:
+        with pytest.raises(astra.log.AstraError, match=message):
+            astra.algorithm.create({**configuration, **change})
+    algorithm = astra.algorithm.create({**configuration, "option": {"Window": "round"}})
+    with pytest.raises(astra.log.AstraError, match="window"):
+        astra.algorithm.run(algorithm)
+    astra.algorithm.delete(algorithm)
+    assert (astra.data3d.get(volume_id) == 7).all()

@@ -162,7 +162,7 @@ class _Derivative(_Batched):
     def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
         vectors, metric, *operands = ctx.saved_tensors
         slots = _SLOTS[ctx.operation]
-        known = dict(zip(slots, [*operands, grad], strict=True))
+        known: dict[str, Any] = dict(zip(slots, [*operands, grad], strict=True))
         grads: list[Tensor | None] = [None] * 6
         for position, slot in enumerate(slots[:2], start=4):
             if grad is not None and ctx.needs_input_grad[position]:

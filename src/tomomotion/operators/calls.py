@@ -101,7 +101,7 @@ def locate(A: Operator, pose: Any, device: torch.device, name: str) -> tuple[Ten
     """The views' vectors and metric in voxel units, on the device of the argument ``name``."""
     vectors, metric = index_views(A.volume, A.geometry, pose)
     checks.device(vectors, device, name)
-    return vectors.to(device, non_blocking=True), metric.to(device, non_blocking=True)
+    return arrays.send(vectors, device), arrays.send(metric, device)
 
 
 def describe(A: Operator, kernel: Kernel) -> System:

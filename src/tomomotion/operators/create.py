@@ -3,6 +3,7 @@
 from typing import Any
 
 from . import hosts
+from .astra_gpu import astra_kernels
 from .kernels import Kernels
 from .projector import Operator
 
@@ -68,8 +69,6 @@ def operator(
     if backend == "astra":
         if model != "astra" or gradient not in (None, "continuous"):
             raise ValueError("backend='astra' has only model='astra' and gradient='continuous'.")
-        from ..bridge import astra_kernels  # the bridge is built on this package
-
         kernels, gradient = astra_kernels(), "continuous"
     elif backend == "native":
         kernels = None

@@ -23,10 +23,10 @@ def pose_tangents(geometry: Geometry, pose: Pose) -> Tensor:
     translation, center, rotation = pose.translation, pose.center, pose.rotation
     vectors = geometry.vectors
     device = translation.device if vectors.is_cpu else vectors.device
-    vectors, pivot = vectors.to(device), (center + translation).to(device)
+    vectors, pivot = arrays.send(vectors, device), arrays.send(center + translation, device)
     is_point = point_rows(vectors, geometry.is_cone)
     arms = vectors - is_point * pivot[..., None, :]
-    rates = rotations.turn_rates(rotation.to(device)).movedim(-1, -3)
+    rates = rotations.turn_rates(arrays.send(rotation, device)).movedim(-1, -3)
     turns = rotations.cross(arms[..., None, :, :, :], rates[..., None, :])
     axes = torch.eye(3, dtype=vectors.dtype, device=device)
     shifts = -is_point * axes[:, None, None, :]
@@ -85,11 +85,11 @@ def _to_voxels(A: Operator, tangents: Tensor, pose: Any, vectors: Tensor) -> Ten
         raise ValueError(
             f"tangents must have shape (directions, {views}, 4, 3), not {tuple(tangents.shape)}."
         )
-    linear = torch.linalg.inv_ex(A.volume.basis).inverse.mT.to(vectors.device)
+    linear = arrays.send(torch.linalg.inv_ex(A.volume.basis).inverse.mT, vectors.device)
     for each in (A.volume.pose, pose):
         if each is not None:
-            linear = as_pose(each).matrix[..., :3, :3].to(vectors.device) @ linear
-    return tangents.to(vectors) @ linear.unsqueeze(-4)
+            linear = arrays.send(as_pose(each).matrix[..., :3, :3], vectors.device) @ linear
+    return arrays.send(tangents, vectors.device).double() @ linear.unsqueeze(-4)
 
 
 def _images(

@@ -31,8 +31,6 @@ def presented(given: Any, converted: Volume | Geometry) -> Any:
 
 def astra_compatible(given: tuple[Any, Any], volume: Volume, geometry: Geometry) -> tuple[Any, Any]:
     """An axis-aligned tomosipo volume, and the projection geometry that sees it the same way."""
-    vg, pg = (
-        ours.to_tomosipo() if isinstance(theirs, Mapping | Volume | Geometry) else theirs
-        for theirs, ours in zip(given, (volume, geometry), strict=True)
-    )
+    vg = volume.to_tomosipo() if isinstance(given[0], Mapping | Volume) else given[0]
+    pg = geometry.to_tomosipo() if isinstance(given[1], Mapping | Geometry) else given[1]
     return hosts.tomosipo().Operator.to_astra_compatible_operator_geometry(vg, pg)

@@ -6,7 +6,7 @@ vectors, everything here is a partial derivative of ``⟨y, M x⟩`` or of ``⟨
 
 import itertools
 from collections.abc import Iterator
-from typing import Literal, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -166,11 +166,11 @@ def dispatch(
     return torch.ops.tomomotion.evaluate(vectors, metric, first, second, operation, *system[:5])
 
 
-def _evaluate_native(*args) -> Tensor:  # type: ignore[no-untyped-def]
+def _evaluate_native(*args: Any) -> Tensor:
     return evaluate(System(*args[5:]), args[4], *args[:4])
 
 
-def _evaluate_fake(*args) -> Tensor:  # type: ignore[no-untyped-def]
+def _evaluate_fake(*args: Any) -> Tensor:
     vectors, _, first, _, operation = args[:5]
     like = vectors if operation.endswith("gradient") else first
     return like.new_empty(output_shape(System(*args[5:]), operation, vectors))

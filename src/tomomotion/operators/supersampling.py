@@ -3,7 +3,10 @@
 import itertools
 from collections.abc import Iterator
 
+import torch
 from torch import Tensor
+
+from .. import arrays
 
 
 def count(voxel: int, detector: int) -> int:
@@ -18,7 +21,7 @@ def shifted(vectors: Tensor, cone: bool, voxel: int, detector: int) -> Iterator[
                 yield moved
             else:
                 zero = (0.0, 0.0, 0.0)
-                yield moved - vectors.new_tensor([offset if cone else zero, offset, zero, zero])
+                yield moved - _constant([offset if cone else zero, offset, zero, zero], vectors)
 
 
 def shifted_tangents(tangents: Tensor, voxel: int, detector: int) -> Iterator[Tensor]:
@@ -33,7 +36,11 @@ def _sub_pixels(vectors: Tensor, side: int) -> Iterator[Tensor]:
         return
     for row, column in itertools.product(_offsets(side), repeat=2):
         mix = [[1, 0, 0, 0], [0, 1, row, column], [0, 0, 1, 0], [0, 0, 0, 1]]
-        yield vectors.new_tensor(mix) @ vectors
+        yield _constant(mix, vectors) @ vectors
+
+
+def _constant(rows: list, like: Tensor) -> Tensor:
+    return arrays.send(torch.tensor(rows, dtype=like.dtype, device="cpu"), like.device)
 
 
 def _offsets(side: int) -> list[float]:
