@@ -1,6 +1,5 @@
-# toolkit.cmake has enabled CUDA and set `architectures`.
+# toolkit.cmake has enabled CUDA and chosen the architectures.
 
-set(CMAKE_CUDA_ARCHITECTURES ${architectures})
 set(CMAKE_CUDA_STANDARD 17)
 set(CMAKE_CUDA_VISIBILITY_PRESET hidden)
 
@@ -10,7 +9,7 @@ set(CMAKE_CUDA_RUNTIME_LIBRARY Static)
 pybind11_add_module(_cuda NO_EXTRAS module.cpp)
 target_include_directories(_cuda PRIVATE ../csrc)
 target_include_directories(_cuda SYSTEM PRIVATE ${CMAKE_CUDA_TOOLKIT_INCLUDE_DIRECTORIES})
-list(JOIN architectures ", " listed)
+list(JOIN CMAKE_CUDA_ARCHITECTURES ", " listed)
 target_compile_definitions(_cuda PRIVATE TM_ARCHITECTURES="${listed}")
 target_link_options(_cuda PRIVATE LINKER:--exclude-libs,ALL)
 install(TARGETS _cuda DESTINATION tomomotion)

@@ -6,9 +6,11 @@
 
 #define TM_DEVICE __device__ __forceinline__
 
-// Internal linkage lets AddressSanitizer guard a kernel's shared memory in the emulation. Without
-// the second bound, ptxas spills a few registers to reach a round number of them.
-#define TM_KERNEL static __global__ __launch_bounds__(kThreads, sizeof(TM_REAL) == 4 ? 2 : 1)
+// A kernel of which so many blocks must fit on a multiprocessor. Without that bound,
+// ptxas spills a few registers to reach a round number of them. Internal linkage lets
+// AddressSanitizer guard the shared memory in the emulation.
+#define TM_BOUNDED_KERNEL(...) static __global__ __launch_bounds__(kThreads, (__VA_ARGS__))
+#define TM_KERNEL TM_BOUNDED_KERNEL(sizeof(T) == 4 ? 2 : 1)
 
 namespace tomo::cuda {
 

@@ -53,6 +53,8 @@ else()
     set(architectures 75-virtual 80-real)
   endif()
 endif()
+# A second configuration would otherwise take nvcc's default, now cached, for the user's choice.
+set(CMAKE_CUDA_ARCHITECTURES "${architectures}" CACHE STRING "CUDA architectures" FORCE)
 message(STATUS "Building the CUDA kernels for ${architectures}")
 
 add_subdirectory(cuda)

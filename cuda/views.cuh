@@ -23,7 +23,8 @@ struct Prepared {
 
 // A thread a view.
 template <class T>
-TM_KERNEL void prepare_kernel(Index first_block, Job<T> job, Prepared<T> prepared) {
+TM_BOUNDED_KERNEL(1)
+void prepare_kernel(Index first_block, Job<T> job, Prepared<T> prepared) {
   const Index view = (first_block + blockIdx.x) * kThreads + threadIdx.x;
   if (view >= job.scan.views) return;
   const bool usable = job.scan.frame(view).valid();

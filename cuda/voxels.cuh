@@ -3,6 +3,7 @@
 
 #include "bricks.cuh"
 #include "gradient.cuh"
+#include "models/voxel_splats.h"
 #include "models/voxel_sums.h"
 #include "scatter.cuh"
 #include "views.cuh"
@@ -113,10 +114,16 @@ struct Canvas {
   }
 };
 
+// An exact splat keeps its seven motions in registers for three strokes.
+template <class Splat, class T>
+constexpr int kSplatBlocks =
+    sizeof(T) == 8 || std::is_same_v<Splat, ExactSplat<typename Splat::Model>> ? 1 : 2;
+
 // Blocks are as in voxel_gradient_kernel.
 template <class Splat, class Sums, class T>
-TM_KERNEL void voxel_splat_kernel(Index first_block, Job<T> job, Prepared<T> prepared,
-                                  Bricks bricks, Index done, Sums sums) {
+TM_BOUNDED_KERNEL(kSplatBlocks<Splat, T>)
+void voxel_splat_kernel(Index first_block, Job<T> job, Prepared<T> prepared, Bricks bricks,
+                        Index done, Sums sums) {
   constexpr int channels = Splat::channels;
   __shared__ AlignedView<T> view;
   __shared__ Affine<T> motions[channels];

@@ -37,7 +37,7 @@ class Views(NamedTuple):
     """A scan as the kernels see it: in voxels, with the origin at the volume's centre."""
 
     vectors: Tensor
-    """``(views, 4, 3)`` float64: source or ray direction, detector centre, row step, column step."""
+    """``(views, 4, 3)`` float64: source or ray direction, detector centre, row and column step."""
 
     metric: Tensor
     """``(views, 3, 3)`` float64: ``BᵀB``, where the columns of ``B`` are the edges of a voxel."""
@@ -196,7 +196,7 @@ def _run_on_cpu(call: _Call, device: torch.device) -> None:
 def _run_on_cuda(call: _Call, device: torch.device) -> None:
     module = cuda_module()
     _, views, cols = call.projection_shape
-    if views * cols >= 2**31:
+    if views * cols >= 2**30:
         raise ValueError(f"{views} views × {cols} columns reach a GPU's limit of 2³¹. Split them.")
     # Freed on return, while the kernels still run. That is safe: torch's allocator hands the memory
     # only to later work on the same stream.
@@ -243,8 +243,8 @@ def _check_sizes(volume_shape: tuple[int, ...], projection_shape: tuple[int, ...
     _, middle, longest = sorted(volume_shape)
     rows, _, cols = projection_shape
     for name, a, b in (("volume", middle, longest), ("detector", rows, cols)):
-        if max(a, b) > 2**22 or (a + 8) * (b + 8) >= 2**31:
+        if max(a, b) > 2**22 or (a + 24) * (b + 24) >= 2**30:
             raise ValueError(
                 f"The {name} has a plane of {a} × {b} samples, but the limits are 2²² a side and "
-                "2³¹ a plane. Split it into parts."
+                "2³⁰ a plane. Split it into parts."
             )

@@ -2,13 +2,7 @@ import functools
 
 import pytest
 import torch
-
 from gpu import routing
-
-
-@pytest.fixture(scope="session")
-def kernels():
-    """Overrides plugin.py's: these tests choose their kernels themselves."""
 
 
 @pytest.fixture

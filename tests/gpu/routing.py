@@ -18,6 +18,8 @@ from tomomotion import backend
 # Neither is a default, so a launch that forgets either is refused.
 DEVICE, STREAM = 1, 0x5EED
 
+RUN = backend._run
+
 _one_at_a_time = threading.Lock()
 
 
@@ -50,9 +52,9 @@ def run_emulated(call, device):
     stream = SimpleNamespace(device_index=DEVICE, cuda_stream=STREAM)
     with (
         _one_at_a_time,
-        mock.patch.object(backend, "cuda_module", lambda: emulation()[0]),
+        mock.patch.object(backend, "cuda_module", return_value=emulation()[0]),
         mock.patch("torch.cuda.device", contextlib.nullcontext),
-        mock.patch("torch.cuda.current_stream", lambda device: stream),
+        mock.patch("torch.cuda.current_stream", return_value=stream),
     ):
         backend._RUNNERS["cuda"](call, device)
 

@@ -6,10 +6,10 @@ from unittest import mock
 
 import pytest
 import torch
-
 from gpu import routing
 from gpu.problems import CASES, LOOPS, assert_agree, name, problem
 from gpu.routing import deterministic, routed
+
 from tomomotion import backend
 
 VALUES = [
