@@ -32,7 +32,9 @@ function(add_kernels isa real)
   target_compile_definitions(${isa}_${real} PRIVATE TM_ISA=${isa} TM_REAL=${real})
   target_compile_options(
     ${isa}_${real} PRIVATE ${ARGN} -ffp-contract=fast -fno-math-errno -Wno-psabi
-                           $<$<CONFIG:Release>:-O2>)
+                           $<$<CONFIG:Release>:-O2>
+    # Lets GCC keep structs of several vectors in registers.
+    $<$<CXX_COMPILER_ID:GNU>:--param=sra-max-scalarization-size-Ospeed=8192>)
   target_compile_definitions(_cpu PRIVATE TM_HAS_${isa})
   target_sources(_cpu PRIVATE $<TARGET_OBJECTS:${isa}_${real}>)
 endfunction()

@@ -8,24 +8,42 @@
 #include <vector>
 
 #include "cpu/pairs.h"
+#include "cpu/region.h"
 #include "models/ray.h"
 
 namespace tomo::cpu::TM_ISA {
 
-// Voxel indices from `low` up to but without `high`.
-struct Region {
-  Vec3<Index> low, high;
-
-  Vec3<Index> size() const { return high - low; }
-  Index count() const { return size().z * size().y * size().x; }
-
-  Region within(const Vec3<Index>& shape) const {
-    const auto cut = [&](const Vec3<Index>& v) -> Vec3<Index> {
-      return {clamp<Index>(v.z, 0, shape.z), clamp<Index>(v.y, 0, shape.y),
-              clamp<Index>(v.x, 0, shape.x)};
-    };
-    return {cut(low), cut(high)};
+// Fetches the voxels of the next brick into the cache, a few rows at a time, while rays cross this
+// one.
+template <class T>
+class Prefetcher {
+ public:
+  // `region` is in (major, a, b) order. It takes `steps` calls of step() to fetch all of it.
+  Prefetcher(const T* volume, const Vec3<Index>& shape, const Region& region, int major,
+             Index steps)
+      : volume_(volume), shape_(shape) {
+    const auto turn = [&](const Vec3<Index>& v) { return from_march(major, v.z, v.y, v.x); };
+    region_ = Region{turn(region.low), turn(region.high)}.within(shape);
+    z_ = region_.count() > 0 ? region_.low.z : region_.high.z;
+    y_ = region_.low.y;
+    rows_ = region_.size().z * region_.size().y / steps + 1;
   }
+
+  TM_FN void step() {
+    for (Index n = 0; n < rows_ && z_ < region_.high.z; ++n) {
+      const T* row = volume_ + (z_ * shape_.y + y_) * shape_.x;
+      for (Index x = region_.low.x; x < region_.high.x; x += 64 / sizeof(T))
+        __builtin_prefetch(row + x, 0, 2);
+      __builtin_prefetch(row + region_.high.x - 1, 0, 2);
+      if (++y_ == region_.high.y) y_ = region_.low.y, ++z_;
+    }
+  }
+
+ private:
+  const T* volume_;
+  Vec3<Index> shape_;
+  Region region_;
+  Index z_, y_, rows_;
 };
 
 template <class T>
@@ -33,24 +51,23 @@ class Brick {
   using V = Lanes<T>;
 
  public:
-  struct Voxels {
-    const T* plane;
-    Index plane_pitch;
-    int pitch;
-    typename V::Ints offsets;
-
-    TM_FN Pair<V> pair(int dk, int da, int db) const {
-      return gather_pairs(plane + dk * plane_pitch + da * pitch + db, offsets);
-    }
-  };
-
+  // The cells of a vector of rays in one plane. They were located beforehand, in a loop of its own,
+  // so that the loads need not wait for their addresses.
   struct Plane {
-    T* data;
-    Index plane_pitch;
-    Window<T> window;
+    const T* data;
+    Index plane_pitch, pitch;
+    const Offsets<T>* cells;
 
-    TM_FN Voxels at(const V& a, const V& b) const {
-      return {data, plane_pitch, window.pitch, window.offsets(a, b)};
+    TM_FN const Plane& at(const V&, const V&) const { return *this; }
+
+    friend TM_FN Quad<V> voxel_quad(const Plane& p, Vec3<int> near, Vec3<int> far) {
+      const Vec3<Index> pitch{p.plane_pitch, p.pitch, 1};
+      if (near.z == far.z && near.y == far.y && near.x + 2 == far.x) {
+        const auto four = gather_four<1>(p.data + dot(near, pitch), *p.cells);
+        return {{four[0], four[1]}, {four[2], four[3]}};
+      }
+      return gather_quad(p.data + dot(near, pitch), p.data + dot(far, pitch), *p.cells,
+                         std::make_integer_sequence<int, V::size>{});
     }
   };
 
@@ -67,15 +84,21 @@ class Brick {
     if (Index(data_.size()) < region_.count()) data_.resize(region_.count());
   }
 
-  Plane plane(Index k) {
-    return {data_.data() + (k - region_.low.z) * plane_pitch_, plane_pitch_, window_};
-  }
+  T* plane(Index k) { return data_.data() + (k - region_.low.z) * plane_pitch_; }
+  Index plane_pitch() const { return plane_pitch_; }
+  const Window<T>& window() const { return window_; }
 
   void clear() { std::fill_n(data_.data(), region_.count(), T(0)); }
 
   void load(T* volume, const Vec3<Index>& shape) {
     if (region_.within(to_march(major_, shape)).count() < region_.count()) clear();
     transfer<false>(volume, shape);
+  }
+
+  bool is_zero() const {
+    for (Index i = 0; i < region_.count(); i += V::size)
+      if (any(V::load(data_.data(), i, region_.count()) != T(0))) return false;
+    return true;
   }
 
   void add_to(T* volume, const Vec3<Index>& shape) { transfer<true>(volume, shape); }

@@ -7,15 +7,13 @@
 
 namespace tomo::cpu::TM_ISA {
 
-inline Index parts(Index total, Index size) { return (total + size - 1) / size; }
-
 struct Tile {
   Index row, col, end_row, end_col;
 };
 
 // The detector and `halo` more pixels around it, cut into tiles.
 struct Tiling {
-  static constexpr Index kRows = 32, kCols = 64;
+  static constexpr Index kRows = 32, kCols = 32;
   Index rows, cols, halo;
 
   Index across() const { return parts(cols + 2 * halo, kCols); }
@@ -81,24 +79,38 @@ class Bundle {
       }
   }
 
-  // Calls visit(first, end) for runs of the planes [from, to), with `brick` and `hits` set for
-  // each.
+  // Calls visit(cells, next cells) for runs of the planes [from, to), with `brick` and `hits`
+  // set for each.
   template <class Visit>
-  void sweep(const View<T>& view, const Vec3<Index>& shape, Index from, Index to, int halo,
+  void sweep(const Job<T>& job, const View<T>& view, Index from, Index to, int halo,
              Visit&& visit) {
-    for (Index depth = kPlanes; from < to;) {
-      const Index end = minimum((from < 0 ? 0 : from) + depth, to);
-      const Region cells = crossed(view, to_march(major_, shape), from, end, halo);
-      if (!hits.empty() && cells.count() > kBrickVoxels && depth > 1) {
-        depth /= 2;
-        continue;
+    const Vec3<Index> shape = to_march(major_, job.scan.shape);
+    Index depth = kPlanes;
+    const auto look_ahead = [&]() -> Region {
+      while (from < to) {
+        const Index end = minimum(from < 0 ? 0 : from + depth, to);
+        const Region cells = crossed(view, shape, from, end, halo);
+        if (cells.count() > kBrickVoxels && depth > 1) {
+          depth /= 2;
+          continue;
+        }
+        from = end;
+        if (!next_hits_.empty()) return cells;
       }
-      if (!hits.empty()) {
-        brick.place(cells, major_, halo);
-        visit(from, end);
-      }
-      from = end;
+      return {};
+    };
+    for (Region cells = look_ahead(); cells.count() > 0;) {
+      hits.swap(next_hits_);
+      const Region next = look_ahead();
+      brick.place(cells, major_, halo);
+      visit(cells, next);
+      cells = next;
     }
+  }
+
+  // Fetches `cells` over the course of the current hits.
+  Prefetcher<T> prefetcher(const Job<T>& job, const Region& cells) const {
+    return {job.volume, job.scan.shape, cells, major_, Index(hits.size())};
   }
 
   static constexpr Index kPlanes = 16;  // a cache line of floats when the rays run along x
@@ -111,12 +123,13 @@ class Bundle {
     return select(cols < T(end_col), major_axis(view, V(T(row)), cols), T(-1));
   }
 
-  // The cells that the rays touch in some planes, cut off where they hold only zeros. Sets `hits`.
+  // The cells that the rays touch in some planes, cut off where they hold only zeros. Sets
+  // `next_hits_`.
   Region crossed(const View<T>& view, const Vec3<Index>& shape, Index from, Index to, int halo) {
     const T k0 = T(from) - view.middle[major_], k1 = T(to - 1) - view.middle[major_];
     const T far = T(1e30), low = T(-2 - halo), end_a = T(shape.y + halo), end_b = T(shape.x + halo);
     V min_a = far, min_b = far, max_a = -far, max_b = -far;
-    hits.clear();
+    next_hits_.clear();
     for (int i = 0; i < int(packets.size()); ++i) {
       const Ray<V>& ray = packets[i].ray;
       const auto active = packets[i].active;
@@ -127,10 +140,11 @@ class Bundle {
       const V high_a = select(active, maximum(a0, a1), -far);
       const V high_b = select(active, maximum(b0, b1), -far);
       if (!any(minimum(high_a, high_b) > low && low_a < end_a && low_b < end_b)) continue;
-      hits.push_back(i);
+      next_hits_.push_back(i);
       min_a = minimum(low_a, min_a), min_b = minimum(low_b, min_b);
       max_a = maximum(high_a, max_a), max_b = maximum(high_b, max_b);
     }
+    if (next_hits_.empty()) return {};
     // A model's cell starts at most one voxel below or above the ray's position.
     const auto cell = [&](T at, T end) { return Index(floor(clamp(at, low, end))); };
     return {
@@ -138,6 +152,7 @@ class Bundle {
         {to, cell(largest(max_a) + T(1.01), end_a) + 1, cell(largest(max_b) + T(1.01), end_b) + 1}};
   }
 
+  std::vector<int> next_hits_;
   int major_;
 };
 

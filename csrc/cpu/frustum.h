@@ -1,26 +1,50 @@
 // Walks the voxels that may cast a shadow on some rows of the detector, a vector at a time.
 #pragma once
 
-#include "cpu/brick.h"
+#include "common/call.h"
+#include "cpu/lanes.h"
+#include "cpu/region.h"
 #include "models/separable.h"
 
 namespace tomo::cpu::TM_ISA {
 
-// A vector of voxels along x, with their neighbours.
+// Some vectors of voxels along x, from the voxel (z, y, x) on.
+struct Line {
+  static constexpr int kVectors = 32;
+  Index z, y, x;
+  int vectors;
+
+  template <class T>
+  TM_FN Vec3<Lanes<T>> position(const View<T>& view) const {
+    return {T(z) - view.middle.z, T(y) - view.middle.y, Lanes<T>::count_from(T(x) - view.middle.x)};
+  }
+};
+
+// One vector of a line, with its neighbours.
 template <class T>
-struct VoxelRun {
-  T* volume;
-  Vec3<Index> shape, index;
+class VoxelRun {
+ public:
+  TM_FN VoxelRun(const Job<T>& job, const Line& line)
+      : shape_(job.scan.shape),
+        x_(line.x),
+        start_((line.z * shape_.y + line.y) * shape_.x),
+        volume_(job.volume),
+        z_(line.z),
+        y_(line.y) {}
 
   TM_FN Lanes<T> at(int dz, int dy, int dx) const {
-    const Index z = index.z + dz, y = index.y + dy;
-    if (z < 0 || z >= shape.z || y < 0 || y >= shape.y) return T(0);
-    return Lanes<T>::load(volume + (z * shape.y + y) * shape.x, index.x + dx, shape.x);
+    if (z_ + dz < 0 || z_ + dz >= shape_.z || y_ + dy < 0 || y_ + dy >= shape_.y) return T(0);
+    return Lanes<T>::load(volume_ + start_ + (dz * shape_.y + dy) * shape_.x, x_ + dx, shape_.x);
   }
 
-  TM_FN void add(const Lanes<T>& values) const {
-    values.add_to(volume + (index.z * shape.y + index.y) * shape.x, index.x, shape.x);
-  }
+  TM_FN void add(const Lanes<T>& values) const { values.add_to(volume_ + start_, x_, shape_.x); }
+  TM_FN void advance() { x_ += Lanes<T>::size; }
+
+ private:
+  Vec3<Index> shape_;
+  Index x_, start_;
+  T* volume_;
+  Index z_, y_;
 };
 
 template <class T>
@@ -50,25 +74,24 @@ class Frustum {
     }
   }
 
-  // Calls visit(shadow, voxels). Vectors start at fixed places, whatever the frustum.
-  template <class Model, class Visit>
-  TM_FN void walk(const View<T>& view, T* volume, const Vec3<Index>& shape, const Region& region,
-                  Visit&& visit) const {
+  // Calls visit(line) for the part of each line of voxels that may be inside. Its vectors start at
+  // fixed places, whatever the frustum.
+  template <class Visit>
+  TM_FN void walk(const Region& region, Visit&& visit) const {
     for (Index z = region.low.z; z < region.high.z; ++z)
       for (Index y = region.low.y; y < region.high.y; ++y) {
         double from = region.low.x, to = region.high.x - 1;
+#pragma GCC unroll 4
         for (int i = 0; i < 4; ++i) {
           const Linear<double>& f = sides_[i];
           const double x = (f.offset + f.slope.z * z + f.slope.y * y) * inverse_[i];
           inverse_[i] < 0 ? from = maximum(x, from) : to = minimum(x, to);
         }
         if (from > to) continue;
-        const V at_z = T(z) - view.middle.z, at_y = T(y) - view.middle.y;
-        const Index skip = Index(from - region.low.x) / V::size * V::size, last = Index(floor(to));
-        for (Index x = region.low.x + skip; x <= last; x += V::size) {
-          const Vec3<V> position{at_z, at_y, V::count_from(T(x) - view.middle.x)};
-          visit(cast_shadow<Model>(view, position), VoxelRun<T>{volume, shape, {z, y, x}});
-        }
+        const Index skip = Index(from - region.low.x) / V::size * V::size;
+        const Index end = region.low.x + Index(to - region.low.x) + 1;
+        for (Index x = region.low.x + skip; x < end; x += Line::kVectors * V::size)
+          visit(Line{z, y, x, int(minimum<Index>((end - x - 1) / V::size + 1, Line::kVectors))});
       }
   }
 
@@ -76,10 +99,5 @@ class Frustum {
   Linear<double> sides_[4];  // of voxel indices, and not negative inside
   double inverse_[4];
 };
-
-// The volume and `halo` more voxels around it.
-inline Region with_halo(const Vec3<Index>& shape, Index halo) {
-  return {{-halo, -halo, -halo}, shape + Vec3<Index>{halo, halo, halo}};
-}
 
 }  // namespace tomo::cpu::TM_ISA

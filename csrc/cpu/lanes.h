@@ -103,18 +103,13 @@ struct Lanes {
   // Reads row[start...], with zero outside [0, length).
   static TM_FN Lanes load(const T* row, Index start, Index length) {
     if (start >= 0 && start + size <= length) return load(row + start);
-    T values[size] = {};
-    for (Index i = maximum<Index>(start, 0); i < minimum(start + size, length); ++i)
-      values[i - start] = row[i];
-    return load(values);
+    return wrap(load_part(row, start, length));
   }
 
   // Adds to row[start...], up to `length`.
   TM_FN void add_to(T* row, Index start, Index length) const {
     if (start + size <= length) return store_to(row + start, load_as<Raw>(row + start) + raw);
-    T values[size];
-    store_to(values, raw);
-    for (Index i = start; i < length; ++i) row[i] += values[i - start];
+    for (Index i = start; i < length; ++i) row[i] += raw[i - start];
   }
 
   TM_FN Ints truncated() const { return __builtin_convertvector(raw, Ints); }
@@ -168,6 +163,29 @@ struct Lanes {
   }
 
  private:
+  static TM_FN Raw load_part(const T* row, Index start, Index length) {
+#if defined(__AVX2__)
+    // A masked load touches no memory in its idle lanes.
+    const Lanes lane = count_from(0);
+    const Bits inside = (lane >= T(-start) && lane < T(length - start)).bits;
+    const auto* from = reinterpret_cast<const T*>(std::uintptr_t(row) + start * sizeof(T));
+#endif
+#if defined(__AVX512F__)
+    return _mm512_maskz_loadu_ps(_mm512_movepi32_mask(__m512i(inside)), from);
+#elif defined(__AVX2__)
+    if constexpr (sizeof(T) == 4) {
+      return _mm256_maskload_ps(from, __m256i(inside));
+    } else {
+      return _mm256_maskload_pd(from, __m256i(inside));
+    }
+#else
+    Raw values{};
+    for (int i = 0; i < size; ++i)
+      values[i] = start + i >= 0 && start + i < length ? row[start + i] : 0;
+    return values;
+#endif
+  }
+
   template <int distance, int... i>
   TM_FN Lanes swapped(std::integer_sequence<int, i...>) const {
     return wrap(__builtin_shufflevector(raw, raw, (i ^ distance)...));
@@ -188,7 +206,7 @@ struct Lanes {
 #undef TM_BY_TYPE
 
 template <class T>
-Affine<double> sum(const Affine<Lanes<T>>& moments) {
+Affine<double> sum(Affine<Lanes<T>> moments) {
   return moments.map([](const Lanes<T>& entry) { return sum(entry); });
 }
 

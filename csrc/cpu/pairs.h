@@ -1,6 +1,8 @@
 // Reads or adds two neighbouring values for each lane, in a zero-padded array.
 #pragma once
 
+#include <array>
+
 #include "cpu/lanes.h"
 
 namespace tomo::cpu::TM_ISA {
@@ -25,39 +27,119 @@ TM_FN void keep_in_memory(Array& array) {
   asm("" : "+m"(array));
 }
 
-template <class T, class V = Lanes<T>>
-TM_FN Pair<V> gather_pairs(const T* base, const typename V::Ints& offsets) {
-#if defined(__AVX512F__) && !defined(TM_NO_GATHER)
-  if constexpr (sizeof(T) == 4) {
-    const auto first = __builtin_shufflevector(offsets, offsets, 0, 1, 2, 3, 4, 5, 6, 7);
-    const auto second = __builtin_shufflevector(offsets, offsets, 8, 9, 10, 11, 12, 13, 14, 15);
-    const auto p = typename V::Raw(_mm512_i32gather_pd(__m256i(first), base, 4));
-    const auto q = typename V::Raw(_mm512_i32gather_pd(__m256i(second), base, 4));
-    return {V::wrap(__builtin_shufflevector(p, q, 0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26,
-                                            28, 30)),
-            V::wrap(__builtin_shufflevector(p, q, 1, 3, 5, 7, 9, 11, 13, 15, 17, 19, 21, 23, 25, 27,
-                                            29, 31))};
+// The lanes' offsets, where scalar loads can fetch them.
+template <class T>
+struct Offsets {
+  alignas(sizeof(typename Lanes<T>::Ints)) std::uint32_t of[Lanes<T>::size];
+
+  TM_FN void set(const typename Lanes<T>::Ints& offsets) {
+    *reinterpret_cast<typename Lanes<T>::Ints*>(of) = offsets;
+    keep_in_memory(of);
   }
-#endif
-  // Plain 64-bit loads: AVX2's gather instruction is slower on most processors.
-  const auto at = [&](int lane) TM_INLINE { return load_as<double>(base + offsets[lane]); };
-  using Raw = typename V::Raw;
-  if constexpr (sizeof(T) == 4 && V::size == 8) {
-    const auto p = Raw(Vector<double, 4>{at(0), at(1), at(4), at(5)});
-    const auto q = Raw(Vector<double, 4>{at(2), at(3), at(6), at(7)});
-    return {V::wrap(__builtin_shufflevector(p, q, 0, 2, 8, 10, 4, 6, 12, 14)),
-            V::wrap(__builtin_shufflevector(p, q, 1, 3, 9, 11, 5, 7, 13, 15))};
-  } else if constexpr (sizeof(T) == 4 && V::size == 4) {
-    const auto p = Raw(Vector<double, 2>{at(0), at(1)}), q = Raw(Vector<double, 2>{at(2), at(3)});
-    return {V::wrap(__builtin_shufflevector(p, q, 0, 2, 4, 6)),
-            V::wrap(__builtin_shufflevector(p, q, 1, 3, 5, 7))};
+
+  // Volatile, or the compiler would load all sixteen at once and run out of registers.
+  TM_FN std::uint32_t operator[](int lane) const {
+    return static_cast<const volatile std::uint32_t&>(of[lane]);
+  }
+};
+
+// In each group of four: two even (or odd) lanes of a, then of b.
+template <int odd, class Raw, int... i>
+TM_FN Raw unzip(const Raw& a, const Raw& b, std::integer_sequence<int, i...>) {
+  constexpr int size = sizeof...(i);
+  return __builtin_shufflevector(a, b, (i / 4 * 4 + i % 2 * 2 + odd + i / 2 % 2 * size)...);
+}
+
+// Puts the two floats at `from` into 64-bit slot `slot` of `to`. Slot 0 must come first.
+template <int slot, class Raw>
+TM_FN void insert_pair(Raw& to, const float* from) {
+  using Slots = Vector<double, sizeof(Raw) / 8>;
+  if constexpr (slot == 0) {
+    to = Raw(Slots{load_as<double>(from)});
   } else {
-    Pair<V> pair{};
-    for (int lane = 0; lane < V::size; ++lane) {
-      pair.low.raw[lane] = base[offsets[lane]];
-      pair.high.raw[lane] = base[offsets[lane] + 1];
+#if defined(__AVX512F__)
+    const auto& pair = *reinterpret_cast<const float (*)[2]>(from);
+    asm("vbroadcastsd %1, %0%{%2%}" : "+v"(to) : "m"(pair), "Yk"(__mmask8(1 << slot)));
+#elif defined(__AVX2__)
+    to = Raw(_mm256_blend_pd(Slots(to), _mm256_set1_pd(load_as<double>(from)), 1 << slot));
+#else
+    to = Raw(Slots{Slots(to)[0], load_as<double>(from)});
+#endif
+  }
+}
+
+// Reads two values at near + offset and two at far + offset, with plain loads. The gather
+// instructions are several times slower on AMD, and on Intel with the microcode against Downfall.
+template <class T, int... lane>
+TM_FN Quad<Lanes<T>> gather_quad(const T* near, const T* far, const Offsets<T>& offsets,
+                                 std::integer_sequence<int, lane...> lanes) {
+  using V = Lanes<T>;
+  asm("" : "+r"(near), "+r"(far));  // so that a load needs no arithmetic
+  typename V::Raw near0{}, near1{}, far0{}, far1{};
+  const auto read = [&](auto index) TM_INLINE {
+    constexpr int i = decltype(index)::value;
+    const std::size_t offset = offsets[i];
+    if constexpr (sizeof(T) == 4) {
+      // Arranged so that unzip() stays within 128-bit lanes.
+      insert_pair<i / 4 * 2 + i % 2>(i / 2 % 2 ? near1 : near0, near + offset);
+      insert_pair<i / 4 * 2 + i % 2>(i / 2 % 2 ? far1 : far0, far + offset);
+    } else {
+      near0[i] = near[offset], near1[i] = near[offset + 1];
+      far0[i] = far[offset], far1[i] = far[offset + 1];
     }
-    return pair;
+  };
+  (read(std::integral_constant<int, lane>{}), ...);
+  if constexpr (sizeof(T) == 4) {
+    return {{V::wrap(unzip<0>(near0, near1, lanes)), V::wrap(unzip<1>(near0, near1, lanes))},
+            {V::wrap(unzip<0>(far0, far1, lanes)), V::wrap(unzip<1>(far0, far1, lanes))}};
+  } else {
+    return {{V::wrap(near0), V::wrap(near1)}, {V::wrap(far0), V::wrap(far1)}};
+  }
+}
+
+// In each group of four: a[2 half], b[2 half], a[2 half + 1], b[2 half + 1].
+template <int half, class Raw, int... i>
+TM_FN Raw zip(const Raw& a, const Raw& b, std::integer_sequence<int, i...>) {
+  constexpr int size = sizeof...(i);
+  return __builtin_shufflevector(a, b, (i / 4 * 4 + 2 * half + i / 2 % 2 + i % 2 * size)...);
+}
+
+// Reads the four values from base + stride * offset on, with half the loads of gather_quad().
+template <int stride, class T>
+TM_FN std::array<Lanes<T>, 4> gather_four(const T* base, const Offsets<T>& offsets) {
+  using V = Lanes<T>;
+  asm("" : "+r"(base));
+  const auto at = [&](int lane) TM_INLINE { return base + stride * std::size_t(offsets[lane]); };
+  if constexpr (sizeof(T) == 4) {
+    const auto every_fourth = [&](int lane) TM_INLINE -> typename V::Raw {
+#if defined(__AVX512F__)
+      __m512 quads = _mm512_broadcast_f32x4(_mm_loadu_ps(at(lane)));
+      quads = _mm512_insertf32x4(quads, _mm_loadu_ps(at(lane + 4)), 1);
+      quads = _mm512_insertf32x4(quads, _mm_loadu_ps(at(lane + 8)), 2);
+      return _mm512_insertf32x4(quads, _mm_loadu_ps(at(lane + 12)), 3);
+#elif defined(__AVX2__)
+      return _mm256_loadu2_m128(at(lane + 4), at(lane));
+#else
+      return load_as<typename V::Raw>(at(lane));
+#endif
+    };
+    constexpr auto lanes = std::make_integer_sequence<int, V::size>{};
+    const auto r0 = every_fourth(0), r1 = every_fourth(1), r2 = every_fourth(2),
+               r3 = every_fourth(3);
+    const auto low_even = zip<0>(r0, r2, lanes), low_odd = zip<0>(r1, r3, lanes);
+    const auto high_even = zip<1>(r0, r2, lanes), high_odd = zip<1>(r1, r3, lanes);
+    return {V::wrap(zip<0>(low_even, low_odd, lanes)), V::wrap(zip<1>(low_even, low_odd, lanes)),
+            V::wrap(zip<0>(high_even, high_odd, lanes)),
+            V::wrap(zip<1>(high_even, high_odd, lanes))};
+  } else {
+    std::array<V, 4> four{};
+#pragma GCC unroll 8
+    for (int lane = 0; lane < V::size; ++lane) {
+      const T* from = at(lane);
+      four[0].raw[lane] = from[0], four[1].raw[lane] = from[1];
+      four[2].raw[lane] = from[2], four[3].raw[lane] = from[3];
+    }
+    return four;
   }
 }
 
@@ -67,12 +149,26 @@ TM_FN Raw interleave(const Raw& a, const Raw& b, std::integer_sequence<int, i...
   return __builtin_shufflevector(a, b, (half * size / 2 + i / 2 + i % 2 * size)...);
 }
 
-// Writes low[0], high[0], low[1], high[1], ...
+// Writes lane 0 of every vector, then lane 1, and so on. The count is a power of two.
+template <class T, std::size_t count>
+TM_FN void store_by_lane(T* to, std::array<Lanes<T>, count> vectors) {
+  constexpr auto lanes = std::make_integer_sequence<int, Lanes<T>::size>{};
+#pragma GCC unroll 4
+  for (std::size_t round = 1; round < count; round *= 2) {
+    const auto before = vectors;
+#pragma GCC unroll 4
+    for (std::size_t n = 0; n < count / 2; ++n) {
+      vectors[2 * n].raw = interleave<0>(before[n].raw, before[n + count / 2].raw, lanes);
+      vectors[2 * n + 1].raw = interleave<1>(before[n].raw, before[n + count / 2].raw, lanes);
+    }
+  }
+#pragma GCC unroll 8
+  for (std::size_t n = 0; n < count; ++n) store_to(to + n * Lanes<T>::size, vectors[n].raw);
+}
+
 template <class T>
 TM_FN void store_pairs(T* to, const Pair<Lanes<T>>& pair) {
-  constexpr auto lanes = std::make_integer_sequence<int, Lanes<T>::size>{};
-  store_to(to, interleave<0>(pair.low.raw, pair.high.raw, lanes));
-  store_to(to + Lanes<T>::size, interleave<1>(pair.low.raw, pair.high.raw, lanes));
+  store_by_lane(to, std::array<Lanes<T>, 2>{pair.low, pair.high});
 }
 
 template <class T>

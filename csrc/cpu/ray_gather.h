@@ -20,26 +20,39 @@ class Marcher {
       bundle_.collect(view, tile, major);
       sums_.assign(bundle_.packets.size(), Sum{});
       const Vec3<Index> shape = job.scan.shape;
-      bundle_.sweep(view, shape, -halo, shape[major] + halo, halo, [&](Index from, Index to) {
+      const auto visit = [&](const Region& cells, const Region& next_cells) {
         bundle_.brick.load(job.volume, shape);
-        view.clipped ? cross<true>(view, major, from, to) : cross<false>(view, major, from, to);
-      });
+        if (bundle_.brick.is_zero()) return;
+        const Prefetcher<T> next = bundle_.prefetcher(job, next_cells);
+        const Index from = cells.low.z, to = cells.high.z;
+        const T k = T(from) - view.middle[major];
+        view.clipped ? cross<true>(view, from, to, k, next) : cross<false>(view, from, to, k, next);
+      };
+      bundle_.sweep(job, view, -halo, shape[major] + halo, halo, visit);
       for (std::size_t i = 0; i < sums_.size(); ++i) finish(bundle_.packets[i], sums_[i]);
     }
   }
 
  private:
   template <bool clipped>
-  __attribute__((noinline)) void cross(const View<T>& view, int major, Index from, Index to) {
-    const auto first_plane = bundle_.brick.plane(from);
-    const T first_k = T(from) - view.middle[major];
+  __attribute__((noinline)) void cross(const View<T>& view, Index from, Index to, T first_k,
+                                       Prefetcher<T> next) {
+    Brick<T>& brick = bundle_.brick;
+    const Window<T> window = brick.window();
+    Offsets<T> cells[Bundle<T>::kPlanes];
+    const Offsets<T>* const end = cells + (to - from);
     for (const int i : bundle_.hits) {
+      next.step();
       Ray<Lanes<T>> ray = bundle_.packets[i].ray;
       ray.clipped = clipped;
-      Sum sum = sums_[i];
-      auto plane = first_plane;
       T k = first_k;
-      for (Index n = from; n < to; ++n, ++k, plane.data += plane.plane_pitch)
+      for (Offsets<T>* offsets = cells; offsets < end; ++offsets, ++k) {
+        const Cell<Lanes<T>> cell = Sum::Model::cell(ray, k);
+        offsets->set(window.offsets(cell.a, cell.b));
+      }
+      Sum sum = sums_[i];
+      typename Brick<T>::Plane plane{brick.plane(from), brick.plane_pitch(), window.pitch, cells};
+      for (k = first_k; plane.cells < end; ++plane.cells, plane.data += plane.plane_pitch, ++k)
         sum.add(view, ray, k, plane);
       sums_[i] = sum;
     }

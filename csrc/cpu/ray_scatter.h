@@ -16,12 +16,15 @@ class Spreader {
   void spread(const Job<T>& job, const View<T>& view, Index index, const Affine<T>& motion,
               const Tile& tile, int major, Index from, Index to) {
     bundle_.collect(view, tile, major);
-    bundle_.sweep(view, job.scan.shape, from, to, 0, [&](Index first, Index end) {
+    bundle_.sweep(job, view, from, to, 0, [&](const Region& cells, const Region&) {
+      Prefetcher<T> voxels = bundle_.prefetcher(job, cells);
       bundle_.brick.clear();
       for (const int i : bundle_.hits) {
+        voxels.step();
         const Packet<T>& packet = bundle_.packets[i];
         const auto pixel = packet.template pixel<Spread::detector_halo != 0>(job, index);
-        cross(view, packet.ray, Spread(view, packet.ray, pixel, &motion), first, end);
+        cross(view, packet.ray, Spread(view, packet.ray, pixel, &motion), cells.low.z,
+              cells.high.z);
       }
       bundle_.brick.add_to(job.volume, job.scan.shape);
     });
@@ -35,22 +38,25 @@ class Spreader {
     constexpr Index most = Bundle<T>::kPlanes;
     alignas(kVectorBytes) std::int32_t offsets[most][V::size];
     alignas(kVectorBytes) T near[most][2 * V::size], far[most][2 * V::size];
-    const auto plane = bundle_.brick.plane(from);
+    const Window<T> window = bundle_.brick.window();
+    const Index plane_pitch = bundle_.brick.plane_pitch();
     const int planes = int(to - from);
     T k = T(from) - view.middle[ray.major];
     for (int n = 0; n < planes; ++n, ++k) {
       const Cell<V> cell = spread.cell(view, ray, k);
-      store_to(offsets[n], plane.window.offsets(cell.a, cell.b) + int(n * plane.plane_pitch));
+      store_to(offsets[n], window.offsets(cell.a, cell.b) + int(n * plane_pitch));
       store_pairs(near[n], cell.near);
       store_pairs(far[n], cell.far);
     }
-    T *const near_row = plane.data, *const far_row = plane.data + plane.window.pitch;
-    for (int lane = 0; lane < V::size; ++lane)
+    T *const near_row = bundle_.brick.plane(from), *const far_row = near_row + window.pitch;
+    for (int lane = 0; lane < V::size; ++lane) {
+#pragma GCC unroll 4
       for (int n = 0; n < planes; ++n) {
         const Index offset = offsets[n][lane];
         add_pair(near_row + offset, near[n] + 2 * lane);
         add_pair(far_row + offset, far[n] + 2 * lane);
       }
+    }
   }
 
   Bundle<T> bundle_;
@@ -61,7 +67,7 @@ void ray_spread(Team& team, const Job<T>& job) {
   const Tiling tiles{job.scan.rows, job.scan.cols, Spread::detector_halo};
   std::vector<Spreader<Spread, T>> spreaders(team.size());
   std::vector<int> axes;
-  for_each_batch(job, clamp<Index>(2048 / tiles.count(), 1, 64), [&](const Batch<T>& batch) {
+  for_each_batch(job, clamp<Index>(4096 / tiles.count(), 1, 64), [&](const Batch<T>& batch) {
     axes.resize(batch.size() * tiles.count());
     team.run(Index(axes.size()), [&](Index i, int) {
       axes[i] = Bundle<T>::major_axes(batch.views[i / tiles.count()], tiles[i % tiles.count()]);

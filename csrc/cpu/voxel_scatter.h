@@ -4,8 +4,8 @@
 #pragma once
 
 #include "cpu/batch.h"
-#include "cpu/bundle.h"
 #include "cpu/frustum.h"
+#include "cpu/pairs.h"
 #include "cpu/team.h"
 
 namespace tomo::cpu::TM_ISA {
@@ -22,26 +22,24 @@ class Band {
     T* data;
     Window<T> window;
     bool idle;
-    V amounts[channels];
+    alignas(kVectorBytes) T amounts[V::size * channels];  // each lane's channels together
 
     TM_FN void operator()(const V& row, const V& col, const Pair<V>& fraction) const {
       if (idle) return;
-      alignas(kVectorBytes) std::int32_t offsets[V::size];
+      Offsets<T> offsets;
+      offsets.set(window.offsets(row, col));
       alignas(kVectorBytes) T pairs[2 * V::size];
-      store_to(offsets, window.offsets(row, col));
-      if constexpr (channels == 1) {
-        store_pairs(pairs, Pair<V>{amounts[0] * fraction.low, amounts[0] * fraction.high});
-        keep_in_memory(offsets), keep_in_memory(pairs);
-        for (int lane = 0; lane < V::size; ++lane)
-          add_pair(data + Index(offsets[lane]) * kTap, pairs + 2 * lane);
-      } else {
-        using Channels = Vector<T, channels>;
-        store_pairs(pairs, fraction);
-        keep_in_memory(offsets), keep_in_memory(pairs);
-        for (int lane = 0; lane < V::size; ++lane) {
-          const auto amount =
-              load_as<Channels>(reinterpret_cast<const T*>(amounts) + lane * channels);
-          T* tap = data + Index(offsets[lane]) * kTap;
+      const V scale = channels == 1 ? V::load(amounts) : V(1);
+      store_pairs(pairs, Pair<V>{scale * fraction.low, scale * fraction.high});
+      keep_in_memory(pairs);
+#pragma GCC unroll 4
+      for (int lane = 0; lane < V::size; ++lane) {
+        T* tap = data + std::size_t(offsets[lane]) * kTap;
+        if constexpr (channels == 1) {
+          add_pair(tap, pairs + 2 * lane);
+        } else {
+          using Channels = Vector<T, channels>;
+          const auto amount = load_as<Channels>(amounts + lane * channels);
           store_to(tap, load_as<Channels>(tap) + pairs[2 * lane] * amount);
           store_to(tap + channels,
                    load_as<Channels>(tap + channels) + pairs[2 * lane + 1] * amount);
@@ -57,19 +55,16 @@ class Band {
     data_.assign((end - first + 2) * pitch * kTap, T(0));
   }
 
-  // The brush holds the amounts lane by lane, each lane's channels together.
   TM_FN Brush brush(const V (&amounts)[channels]) {
-    Brush brush{data_.data(), window_, true, {}};
+    Brush brush;
+    brush.data = data_.data(), brush.window = window_, brush.idle = true;
+    std::array<V, channels> vectors;
+#pragma GCC unroll 8
     for (int n = 0; n < channels; ++n) {
-      brush.amounts[n] = amounts[n];
+      vectors[n] = amounts[n];
       brush.idle = brush.idle && !any(amounts[n] != T(0));
     }
-    for (int round = 1; round < channels; round *= 2) {
-      const Brush before = brush;
-      for (int n = 0; n < channels / 2; ++n)
-        store_pairs(reinterpret_cast<T*>(brush.amounts + 2 * n),
-                    Pair<V>{before.amounts[n], before.amounts[n + channels / 2]});
-    }
+    store_by_lane(brush.amounts, vectors);
     return brush;
   }
 
@@ -116,10 +111,14 @@ void voxel_splat(Team& team, const Job<T>& job) {
         for (int n = 0; n + 1 < channels; ++n) motions[n] = job.motion(index, done + n);
         Band<T, channels>& band = bands[thread];
         band.reset(first, end, scan.cols);
-        const auto visit = [&](const Shadow<V>& shadow, const VoxelRun<T>& voxels)
-                               TM_INLINE { Splat::add(view, shadow, voxels, motions, band); };
-        Frustum<T>(view, first, end - 1)
-            .template walk<typename Splat::Model>(view, job.volume, scan.shape, region, visit);
+        Frustum<T>(view, first, end - 1).walk(region, [&](const Line& line) TM_INLINE {
+          Vec3<V> position = line.position(view);
+          VoxelRun<T> voxels(job, line);
+          for (int i = 0; i < line.vectors; ++i, position.x += T(V::size), voxels.advance()) {
+            const Shadow<V> shadow = cast_shadow<typename Splat::Model>(view, position);
+            Splat::add(view, shadow, voxels, motions, band);
+          }
+        });
         if (done == 0) band.add_to(job.projections, scan, index, 0);
         for (int n = 1; n < channels && done + n <= job.directions; ++n)
           band.add_to(job.projections + (done + n) * scan.pixels(), scan, index, n);

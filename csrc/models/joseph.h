@@ -30,8 +30,7 @@ struct JosephExact {
   TM_FN void add(const View<T>&, const Ray<V>& ray, T k, const Plane& plane) {
     const V a = ray.a + k * ray.slope_a, b = ray.b + k * ray.slope_b;
     const V ia = floor(a), ib = floor(b), fa = a - ia, fb = b - ib;
-    const auto voxels = plane.at(ia, ib);
-    const Pair<V> near = voxels.pair(0, 0, 0), far = voxels.pair(0, 1, 0);
+    const auto [near, far] = voxel_quad(plane.at(ia, ib), {0, 0, 0}, {0, 1, 0});
     const V d_near = near.high - near.low, d_far = far.high - far.low;
     const V at_near = near.low + fb * d_near;
     V da = far.low + fb * d_far - at_near, db = d_near + fa * (d_far - d_near);

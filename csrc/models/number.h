@@ -61,4 +61,10 @@ struct Pair {
   V low, high;
 };
 
+// Two such pairs, from neighbouring rows.
+template <class V>
+struct Quad {
+  Pair<V> near, far;
+};
+
 }  // namespace tomo

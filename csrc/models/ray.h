@@ -89,10 +89,18 @@ struct Cell {
   }
 };
 
-// The weighted sum over a cell. `voxels.pair(dk, da, db)` reads at an offset from its corner.
+// Two pairs of voxels. `voxels.pair(dk, da, db)` reads at an offset from the corner of a cell. A
+// back end may overload this with something faster.
+template <class Voxels>
+TM_FN auto voxel_quad(const Voxels& voxels, Vec3<int> near, Vec3<int> far)
+    -> Quad<decltype(voxels.pair(0, 0, 0).low)> {
+  return {voxels.pair(near.z, near.y, near.x), voxels.pair(far.z, far.y, far.x)};
+}
+
+// The weighted sum over a cell.
 template <class V, class Voxels>
 TM_FN V weigh(const Cell<V>& cell, const Voxels& voxels) {
-  const Pair<V> near = voxels.pair(0, 0, 0), far = voxels.pair(0, 1, 0);
+  const auto [near, far] = voxel_quad(voxels, {0, 0, 0}, {0, 1, 0});
   return cell.near.low * near.low + cell.near.high * near.high + cell.far.low * far.low +
          cell.far.high * far.high;
 }

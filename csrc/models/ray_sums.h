@@ -43,17 +43,18 @@ struct RayVolumeDifferences {
   TM_FN void add(const View<T>&, const Ray<V>& ray, T k, const Plane& plane) {
     const Cell<V> cell = Model::cell(ray, k);
     const auto voxels = plane.at(cell.a, cell.b);
-    const Pair<V> near_left = voxels.pair(0, 0, -1), near_right = voxels.pair(0, 0, 1);
-    const Pair<V> far_left = voxels.pair(0, 1, -1), far_right = voxels.pair(0, 1, 1);
+    const auto [near_left, near_right] = voxel_quad(voxels, {0, 0, -1}, {0, 0, 1});
+    const auto [far_left, far_right] = voxel_quad(voxels, {0, 1, -1}, {0, 1, 1});
     const Pair<V> near{near_left.high, near_right.low}, far{far_left.high, far_right.low};
     total += cell.near.low * near.low + cell.near.high * near.high + cell.far.low * far.low +
              cell.far.high * far.high;
     const Vec3<V> at{V(k), cell.a - ray.a, cell.b - ray.b};
     take<&Vec3<V>::x>(cell, at, minus(near_right, near_left), minus(far_right, far_left));
-    take<&Vec3<V>::y>(cell, at, minus(far, voxels.pair(0, -1, 0)),
-                      minus(voxels.pair(0, 2, 0), near));
-    take<&Vec3<V>::z>(cell, at, minus(voxels.pair(1, 0, 0), voxels.pair(-1, 0, 0)),
-                      minus(voxels.pair(1, 1, 0), voxels.pair(-1, 1, 0)));
+    const Quad<V> outer = voxel_quad(voxels, {0, -1, 0}, {0, 2, 0});
+    take<&Vec3<V>::y>(cell, at, minus(far, outer.near), minus(outer.far, near));
+    const Quad<V> before = voxel_quad(voxels, {-1, 0, 0}, {-1, 1, 0});
+    const Quad<V> after = voxel_quad(voxels, {1, 0, 0}, {1, 1, 0});
+    take<&Vec3<V>::z>(cell, at, minus(after.near, before.near), minus(after.far, before.far));
   }
 
   TM_FN V value(const Ray<V>& ray) const { return ray.step * total; }

@@ -5,6 +5,13 @@
 
 namespace tomo {
 
+// The pixels (row, col) to (row + 1, col + 1). A back end may overload this with something faster.
+template <class Image, class V>
+TM_FN Quad<V> pixel_quad(const Image& image, const V& row, const V& col) {
+  const auto pixels = image.at(row, col);
+  return {pixels.pair(0, 0), pixels.pair(1, 0)};
+}
+
 struct Voxel : VoxelDriven {
   static constexpr bool differentiable = true;
 
@@ -36,8 +43,7 @@ struct Voxel : VoxelDriven {
   static TM_FN Pixel<V> interpolate(const Shadow<V>& shadow, const Image& image) {
     const V row = floor(shadow.row), col = floor(shadow.col);
     const V fr = shadow.row - row, fc = shadow.col - col;
-    const auto pixels = image.at(row, col);
-    const Pair<V> top = pixels.pair(0, 0), bottom = pixels.pair(1, 0);
+    const auto [top, bottom] = pixel_quad(image, row, col);
     const V d_top = top.high - top.low, d_bottom = bottom.high - bottom.low;
     const V at_top = top.low + fc * d_top, d_row = bottom.low + fc * d_bottom - at_top;
     return {at_top + fr * d_row, d_row, d_top + fr * (d_bottom - d_top)};

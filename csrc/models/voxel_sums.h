@@ -9,6 +9,12 @@
 
 namespace tomo {
 
+// The pixels (row, col) and (row, col + 1). A back end may overload this with something faster.
+template <class Image, class V>
+TM_FN Pair<V> pixel_pair(const Image& image, const V& row, const V& col) {
+  return image.at(row, col).pair(0, 0);
+}
+
 template <class Model, class T, class V, class Image>
 TM_FN V gather(const View<T>& view, const Shadow<V>& shadow, const Image& image) {
   if constexpr (Model::differentiable) {
@@ -16,7 +22,7 @@ TM_FN V gather(const View<T>& view, const Shadow<V>& shadow, const Image& image)
   } else {
     V total = V(0);
     Model::taps(view, shadow, [&](const V& row, const V& col, const Pair<V>& fraction) TM_INLINE {
-      const Pair<V> p = image.at(row, col).pair(0, 0);
+      const Pair<V> p = pixel_pair(image, row, col);
       total += fraction.low * p.low + fraction.high * p.high;
     });
     return shadow.weight * total;
@@ -26,7 +32,7 @@ TM_FN V gather(const View<T>& view, const Shadow<V>& shadow, const Image& image)
 template <class VoxelModel>
 struct VoxelExact {
   using Model = VoxelModel;
-  static constexpr int volume_halo = 0;
+  static constexpr int volume_halo = 0, detector_halo = 0;
 
   template <class T, class V, class Voxels, class Image>
   static TM_FN void add(Affine<V>& m, const View<T>& view, const Shadow<V>& shadow,
@@ -40,7 +46,7 @@ struct VoxelExact {
 template <class VoxelModel>
 struct VoxelVolumeDifferences {
   using Model = VoxelModel;
-  static constexpr int volume_halo = 1;
+  static constexpr int volume_halo = 1, detector_halo = 0;
 
   template <class T, class V, class Voxels, class Image>
   static TM_FN void add(Affine<V>& m, const View<T>& view, const Shadow<V>& shadow,
@@ -49,23 +55,32 @@ struct VoxelVolumeDifferences {
   }
 };
 
+// The pixels (row, col) and (row, col + 1), each with the differences between its neighbours. A
+// back end may overload this with something faster.
+template <class Image, class V>
+TM_FN Pair<Pixel<V>> pixel_differences(const Image& image, const V& row, const V& col) {
+  const auto pixels = image.at(row, col);
+  const Pair<V> left = pixels.pair(0, -1), right = pixels.pair(0, 1);
+  const Pair<V> up = pixels.pair(-1, 0), down = pixels.pair(1, 0);
+  return {{left.high, down.low - up.low, right.low - left.low},
+          {right.low, down.high - up.high, right.high - left.high}};
+}
+
 // G_b.
 template <class VoxelModel>
 struct VoxelDetectorDifferences {
   using Model = VoxelModel;
-  static constexpr int volume_halo = 0;
+  static constexpr int volume_halo = 0, detector_halo = 1;
 
   template <class T, class V, class Voxels, class Image>
   static TM_FN void add(Affine<V>& m, const View<T>& view, const Shadow<V>& shadow,
                         const Voxels& voxels, const Image& image) {
     Pixel<V> sum{};
     Model::taps(view, shadow, [&](const V& row, const V& col, const Pair<V>& fraction) TM_INLINE {
-      const auto pixels = image.at(row, col);
-      const Pair<V> left = pixels.pair(0, -1), right = pixels.pair(0, 1);
-      const Pair<V> up = pixels.pair(-1, 0), down = pixels.pair(1, 0);
-      sum.value += fraction.low * left.high + fraction.high * right.low;
-      sum.d_row += fraction.low * (down.low - up.low) + fraction.high * (down.high - up.high);
-      sum.d_col += fraction.low * (right.low - left.low) + fraction.high * (right.high - left.high);
+      const Pair<Pixel<V>> p = pixel_differences(image, row, col);
+      sum.value += fraction.low * p.low.value + fraction.high * p.high.value;
+      sum.d_row += fraction.low * p.low.d_row + fraction.high * p.high.d_row;
+      sum.d_col += fraction.low * p.low.d_col + fraction.high * p.high.d_col;
     });
     const Pixel<V> pixel{sum.value, T(0.5) * sum.d_row, T(0.5) * sum.d_col};
     add_detector_moments<Model>(m, view, shadow, pixel.scaled(voxels.at(0, 0, 0)));
@@ -76,6 +91,7 @@ struct VoxelDetectorDifferences {
 template <class VoxelModel>
 struct ValueGather {
   using Model = VoxelModel;
+  static constexpr int detector_halo = 0;
 
   template <class T, class V, class Image>
   static TM_FN V get(const View<T>& view, const Shadow<V>& shadow, const Image& image,
@@ -88,6 +104,7 @@ struct ValueGather {
 template <class Scheme>
 struct DerivativeGather {
   using Model = typename Scheme::Model;
+  static constexpr int detector_halo = Scheme::detector_halo;
 
   template <class T, class V, class Image>
   static TM_FN V get(const View<T>& view, const Shadow<V>& shadow, const Image& image,
