@@ -1,6 +1,5 @@
 """Calibration of an orbit against a prior volume."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -12,6 +11,7 @@ from .matching.job import Job
 from .matching.measures import MEASURES
 from .matching.options import check_size, named_loss, prepare_search
 from .matching.smoothing import smooth
+from .matching.verdict import CONVINCING, FAINT
 from .monitor import Callback, Monitor
 from .result import Fit
 
@@ -26,9 +26,9 @@ def calibrate(
     *,
     initial: Any = None,
     smoothness: float = 0.0,
-    loss: str = "ncc",
+    loss: str = "detail",
     mask: Any = None,
-    starts: int = 96,
+    starts: int = 512,
     search_angle: float = math.radians(45),
     search_distance: float | None = None,
     progress: bool | None = None,
@@ -49,7 +49,8 @@ def calibrate(
         smoothness: The weight of a penalty on the orbit's second differences, relative to what one
             view knows. 0.001 steadies only weak directions such as depth; 1 averages everything
             over a few views. With any weight, views that did not converge are interpolated.
-        loss: ``"ncc"``, ``"gradient_ncc"`` or ``"mse"``.
+        loss: ``"detail"``, which withstands the artefacts of a reconstructed prior, or another of
+            the losses that ``register`` knows by name.
         mask: As for ``register``.
         starts: The most starting poses for a view that the nominal orbit and its neighbours fail.
         search_angle: As for ``register``.
@@ -84,14 +85,25 @@ def calibrate(
         job = Job(search, initial, shared=False, dof=int(dof))
         views = job.groups[:, 0]
         is_key = (views % _KEY_SPACING == 0) | (views == views[-1])
+        is_pilot = torch.isin(views, views[is_key][:: max(1, int(is_key.sum()) // 3)])
+        stages = (is_pilot, is_key & ~is_pilot, ~is_key)
+        chunks = [chunk for stage in stages for chunk in job.chunks(views[stage])]
         with Monitor("calibrate", len(views), progress, callback) as monitor:
             job.report(monitor, "start", 0)
-            for chunk in job.chunks(views[is_key]) + job.chunks(views[~is_key]):
+            for chunk in chunks:
                 job.solve(monitor, chunk, _hints(job, chunk))
+                _learn_agreement(job)
             _rescue(job, monitor)
             if smoothness > 0 and len(views) > 2 and job.converged.any() and not monitor.stopped:
                 _smooth(job, smoothness)
         return job.result(monitor, projections)
+
+
+def _learn_agreement(job: Job) -> None:
+    """Ask no more of a view than what the converged views of this scan achieve."""
+    if job.converged.any():
+        usual = float(job.agreement[job.converged[:, 0]].median())
+        job.search.enough = max(FAINT, min(CONVINCING, usual - 0.1))
 
 
 def _neighbours(job: Job, views: Tensor) -> Tensor:
@@ -115,7 +127,7 @@ def _hints(job: Job, views: Tensor) -> Tensor:
 
 def _rescue(job: Job, monitor: Monitor) -> None:
     """Retry failed views whenever they gain a new converged neighbour."""
-    job.search = dataclasses.replace(job.search, starts=1)
+    job.search.starts = 1
     tried = torch.full((len(job.groups), 2), -1, device=job.groups.device)
     while job.converged.any() and not monitor.stopped:
         failed = (~job.converged[:, 0]).nonzero()[:, 0]

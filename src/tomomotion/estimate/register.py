@@ -25,7 +25,7 @@ def register(
     loss: str | Callable[[Tensor, Tensor], Tensor] = "ncc",
     mask: Any = None,
     method: str = "lm",
-    starts: int = 384,
+    starts: int = 512,
     search_angle: float = math.radians(65),
     search_distance: float | None = None,
     iterations: int | None = None,
@@ -45,16 +45,18 @@ def register(
             is read a few views at a time.
         shared: Whether one pose serves all views, as in biplane imaging.
         initial: The pose or earlier result to search around. By default the volume is at rest.
-        loss: ``"ncc"``; ``"gradient_ncc"``, for images with scatter or instruments; ``"mse"``; or
-            a differentiable function of one simulated and one measured ``(rows, 1, columns)`` view
-            that returns a scalar to minimise. Adam minimises such a function, from the NCC result
-            or from ``initial``, whichever the function prefers.
+        loss: ``"ncc"``; ``"gradient_ncc"``, for images with instruments; ``"detail"``, which
+            refines the NCC result on fine structure and discounts regions that do not fit, for
+            scatter or a volume with artefacts; ``"mse"``; or a differentiable function of one
+            simulated and one measured ``(rows, 1, columns)`` view that returns a scalar. Adam
+            minimises that, from the NCC result or from ``initial``, whichever it prefers.
         mask: True, or a weight, where pixels are to be used. It has the shape of the projections,
             or is one ``(rows, columns)`` image. Other pixels may hold anything.
         method: ``"lm"``, or ``"adam"`` for the paper's recipe: Adam at full resolution from
             ``initial`` alone.
-        starts: The most starting poses for one view. 1 only refines ``initial``.
-        search_angle: How far the starts are turned from ``initial``, at most, in radians.
+        starts: The most starting poses for one view. 1 only refines ``initial``. The first 192
+            lie within ``search_angle``, and the rest cover all orientations.
+        search_angle: How far those starts are turned from ``initial``, at most, in radians.
         search_distance: How far they are shifted across the rays, at most, once the centroids of
             the shadows are aligned. The default is a quarter of the object's diameter.
         iterations: The number of Adam steps: by default 200, or 60 after a search.
@@ -65,12 +67,14 @@ def register(
     Returns:
         The pose, with one step if ``shared``, and its covariance. ``score`` is the NCC, or the
         gradient NCC if that is the loss. A view has ``converged`` if the solver came to rest, the
-        edges agree in most of the image, no other pose that was found fits about as well, and noise
-        moves the result by less than a voxel across the rays.
+        fine detail agrees in most of the image and is not clearly better nearby, no other pose that
+        was found fits about as well, and noise moves it by less than a voxel across the rays.
     """
     if method not in ("lm", "adam"):
         raise ValueError(f"method must be 'lm' or 'adam', not {method!r}.")
     loss = named_loss(loss)
+    if method == "adam" and loss == "detail":
+        raise ValueError("loss='detail' needs method='lm'.")
     is_built_in = isinstance(loss, str)
     searches = method == "lm"
     descends = not (searches and is_built_in)

@@ -13,7 +13,7 @@ from . import descent
 from .measures import appraise, linearise
 from .search import Search
 from .solver import minimise, newton_step
-from .verdict import AGREEMENT, agreement
+from .verdict import CONVINCING, agreement, is_biased
 
 _CHUNK = 32
 
@@ -33,10 +33,14 @@ class Job:
         self.center = center.to(self.scene.pivot).expand(count, 3).clone()
         self.initial = self.scene.to_state(start, self.groups)
         self.state = self.initial.clone()
-        self.loss = linearise(self.levels[0], self.measure, self.state, self.groups, 6).loss
+        self.loss = linearise(
+            self.levels[0], search.coarse_measure, self.state, self.groups, 6
+        ).loss
         self.score = self.state.new_full(self.groups.shape, torch.nan)
         self.converged = torch.zeros_like(self.groups, dtype=torch.bool)
         self.is_unique = torch.ones_like(self.groups[:, 0], dtype=torch.bool)
+        self.bar = torch.full_like(self.loss, CONVINCING)
+        self.agreement = torch.zeros_like(self.loss)
         self.covariance = self._ignorance().repeat(count, 1, 1)
 
     def chunks(self, indices: Tensor | None = None) -> tuple[Tensor, ...]:
@@ -54,20 +58,26 @@ class Job:
             return
         groups = self.groups[indices]
         found = self.search.run(self.initial[indices], groups, hints)
-        self.state[indices], self.loss[indices], self.is_unique[indices] = found
+        self.state[indices], self.loss[indices] = found.state, found.loss
+        self.is_unique[indices], self.bar[indices] = found.is_unique, found.bar
         if self.report(monitor, "search", len(indices) / 2):
             return
-        first = min(self.search.last + (self.dof == 6), len(self.levels) - 1)
+        first = min(self.search.last + 1, len(self.levels) - 1)
         for level in self.levels[first:]:
             self.state[indices], self.loss[indices], at_rest = minimise(
-                level, self.measure, self.state[indices], groups, dof=self.dof, iterations=30
+                level,
+                self.measure,
+                self.state[indices],
+                groups,
+                dof=self.dof if level.is_final else 6,
+                iterations=30,
             )
         self.judge(indices, at_rest)
         self.report(monitor, "refine", len(indices) / 2)
 
     def retry(self, monitor: Monitor, indices: Tensor, hints: Tensor) -> None:
         """``solve`` again from other states, keeping the old result unless the new is better."""
-        records = (self.loss, self.state, self.score, self.covariance, self.converged)
+        records = (self.loss, self.state, self.score, self.covariance, self.converged, self.bar)
         old = [record[indices] for record in records]
         was_unique = self.is_unique[indices]
         self.solve(monitor, indices, hints)
@@ -132,8 +142,14 @@ class Job:
             slack = 3 * _trace(inverse @ scatter @ inverse).sqrt()
             at_rest = step.norm(dim=1) <= allowed + slack
         match = agreement(self.search.check_level, self.measure, state, groups)
-        is_sound &= at_rest & self.is_unique[indices] & (match.mean(1) >= AGREEMENT)
-        self.converged[indices] = is_sound[:, None] & (match >= AGREEMENT)
+        is_sound &= at_rest & self.is_unique[indices] & (match.mean(1) >= self.bar[indices])
+        self.agreement[indices] = match.mean(1)
+        suspects = (is_sound & (match.mean(1) < 0.99)).nonzero()[:, 0]
+        if len(suspects) and self.measure != "detail":
+            is_sound[suspects] = ~is_biased(
+                self.search.check_level, state[suspects], groups[suspects]
+            )
+        self.converged[indices] = is_sound[:, None] & (match >= self.bar[indices, None])
         return step
 
     def result(self, monitor: Monitor, projections: Any, *, covariance: bool = True) -> Fit:

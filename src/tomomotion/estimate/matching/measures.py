@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from ...losses.similarity import neighbours, slope
+from . import detail
 from .pyramid import Level, roughness
 
-MEASURES = ("ncc", "gradient_ncc", "mse")
+MEASURES = ("ncc", "gradient_ncc", "mse", "detail")
 
 
 class Quadratic(NamedTuple):
@@ -23,7 +24,9 @@ class Quadratic(NamedTuple):
 def linearise(level: Level, measure: str, state: Tensor, groups: Tensor, dof: int) -> Quadratic:
     """The Gauss-Newton model of each state's loss, averaged over the views of its group."""
     parts = [
-        _quadratic(measure, [_gram(*c) for c in _channels(measure, stack, weights)])
+        _detail_quadratic(detail.compare(level, stack, weights))
+        if measure == "detail"
+        else _quadratic(measure, [_gram(*c) for c in _channels(measure, stack, weights)])
         for stack, weights in _stacks(level, state, groups, dof)
     ]
     return Quadratic(
@@ -40,8 +43,18 @@ def appraise(
         channels = _channels(measure, stack, weights)
         grams = [_gram(*channel) for channel in channels]
         score = torch.stack([_correlation(gram) for gram in grams]).mean(0)
-        scatter = _scatter(measure, stack, weights, channels, grams)
-        parts.append((*_quadratic(measure, grams), scatter, score))
+        if measure == "detail":
+            fit = detail.compare(level, stack, weights)
+            model = _detail_quadratic(fit)
+            influence = detail.laplacian(
+                level, fit.slopes * fit.weights * fit.scale, transpose=True
+            )
+        else:
+            model, influence = (
+                _quadratic(measure, grams),
+                _influence(measure, stack, channels, grams),
+            )
+        parts.append((*model, _scatter(influence, stack, weights), score))
     *means, scatter, score = (
         torch.cat(each).unflatten(0, groups.shape) for each in zip(*parts, strict=True)
     )
@@ -132,14 +145,19 @@ def _quadratic(measure: str, grams: list[_Gram]) -> Quadratic:
     return Quadratic(*(sum(each) / len(terms) for each in zip(*terms, strict=True)))
 
 
-def _scatter(
+def _detail_quadratic(fit: detail.Detail) -> Quadratic:
+    weighted = (fit.slopes * fit.weights).flatten(2)
+    gradient = (weighted @ fit.residual.flatten(2).mT)[..., 0]
+    return Quadratic(fit.loss, gradient, weighted @ fit.slopes.flatten(2).mT)
+
+
+def _influence(
     measure: str,
     stack: Tensor,
-    weights: Tensor | None,
     channels: list[tuple[Tensor, Tensor | None]],
     grams: list[_Gram],
 ) -> Tensor:
-    """``Σ σ² (∂gradient/∂pixel)²``, with each pixel's own σ: photon noise is not uniform."""
+    """``(n, dof, rows, columns)``: how the gradient depends on each measured pixel, up to sign."""
     influence = torch.zeros_like(stack[:, :-2])
     dims = _slope_dims(measure, stack)
     for index, ((images, inside), gram) in enumerate(zip(channels, grams, strict=True)):
@@ -158,6 +176,11 @@ def _scatter(
             before -= part
         else:
             influence = part
+    return influence
+
+
+def _scatter(influence: Tensor, stack: Tensor, weights: Tensor | None) -> Tensor:
+    """``Σ σ² influence²``, with each pixel's own σ, since photon noise is far from uniform."""
     # The finest detail of the residual is noise; errors of the model are smoother.
     g = _gram(stack[:, -2:], weights).centred
     residual = stack[:, -1] - stack[:, -2] * (g[:, :1, 1:] / g[:, :1, :1])

@@ -16,7 +16,7 @@ from .search import Search
 def named_loss(loss: Any) -> Any:
     """The name of a built-in loss, also if it was given as a function; or the caller's function."""
     for name in MEASURES:
-        if loss is getattr(losses, name) or (isinstance(loss, str) and loss == name):
+        if loss is getattr(losses, name, name) or (isinstance(loss, str) and loss == name):
             return name
     if isinstance(loss, str):
         raise ValueError(f"loss must be one of {MEASURES}, not {loss!r}.")

@@ -9,13 +9,14 @@ from torch import Tensor
 from .measures import pairs
 from .pyramid import Level
 from .solver import minimise
-from .verdict import AGREEMENT, agreement
+from .verdict import CONVINCING, FAINT, FLAWLESS, agreement
 
 _SEARCH_LEVELS = 3
 _SEARCH_VIEWS = 6
-_FIRST_ROUND = 24
-_FLAWLESS = 0.95
-"""The agreement that ends the search after its first round. A merely good one gets a second."""
+_ROUNDS = (24, 96, 192)
+"""The starts tried by the end of each round. Any more come in a last one, in all orientations."""
+
+_THOROUGH = 448
 
 
 class Candidates(NamedTuple):
@@ -29,6 +30,8 @@ class Found(NamedTuple):
     state: Tensor
     loss: Tensor
     is_unique: Tensor
+    bar: Tensor
+    """The agreement that the state needs, given how widely it was searched for."""
 
 
 @dataclass
@@ -37,10 +40,11 @@ class Search:
 
     Attributes:
         levels: The whole pyramid.
-        measure: The loss.
+        measure: The loss. ``"detail"`` has too narrow a basin, so the first level uses NCC for it.
         starts: The most starting points to try for one group.
         angle: How far the starts are turned from the initial state, at most.
         distance: How far they are shifted across the rays, at most.
+        enough: The agreement that ends the search.
     """
 
     levels: list[Level]
@@ -48,9 +52,11 @@ class Search:
     starts: int
     angle: float
     distance: float
+    enough: float = CONVINCING
 
     def __post_init__(self) -> None:
         self.scene = self.levels[0].scene
+        self.coarse_measure = "ncc" if self.measure == "detail" else self.measure
         self.last = min(len(self.levels), _SEARCH_LEVELS) - 1
         self.check_level = self.levels[self.last]
         if self.check_level.is_final:
@@ -76,17 +82,19 @@ class Search:
                 starts, hints = hints, None
                 tried += self.starts == 1
             else:
-                stop = min(self.starts, max(_FIRST_ROUND, 4 * tried))
+                stop = min([self.starts, *(end for end in _ROUNDS if end > tried)])
                 starts, tried = self._spread(initial[todo], groups[todo], tried, stop), stop
             new = self._descend(starts, initial[todo], groups[todo])
             both = Candidates(*(torch.cat([a[todo], b], 1) for a, b in zip(best, new, strict=True)))
             kept = self._prune(both, initial[todo], groups[todo], self.last, 3, torch.inf)
             best.state[todo], best.loss[todo] = kept
             match = agreement(self.check_level, self.measure, kept.state[:, 0], groups[todo])
-            is_convincing[todo] = match.mean(1) >= (
-                _FLAWLESS if 1 < tried <= _FIRST_ROUND else AGREEMENT
-            )
-        return Found(best.state[:, 0], best.loss[:, 0], self._is_unique(best, groups))
+            enough = FLAWLESS if tried == _ROUNDS[0] and self.enough == CONVINCING else self.enough
+            is_convincing[todo] = match.mean(1) >= enough
+        bar = torch.full_like(best.loss[:, 0], self.enough)
+        if tried >= _THOROUGH:
+            bar[todo] = FAINT
+        return Found(best.state[:, 0], best.loss[:, 0], self._is_unique(best, groups), bar)
 
     def _spread(self, initial: Tensor, groups: Tensor, first: int, stop: int) -> Tensor:
         """Starts ``first`` to ``stop`` of a low-discrepancy sequence; start 0 is ``initial``."""
@@ -96,7 +104,8 @@ class Search:
         points = points[first:].to(initial)
         normal = torch.special.ndtri(points[:, :6].clamp(1e-6, 1 - 1e-6)).unflatten(1, (2, 3))
         reach = points[:, 6:, None] ** initial.new_tensor([[1.0], [0.4]])
-        limits = initial.new_tensor([[self.distance / self.scene.radius], [self.angle]])
+        angle = self.angle if first < _ROUNDS[-1] else torch.pi
+        limits = initial.new_tensor([[self.distance / self.scene.radius], [angle]])
         shift, turn = (normal / normal.norm(dim=2, keepdim=True) * reach * limits).unbind(1)
         shift = shift @ self.scene.across(groups) + self._centring(initial, groups)[:, None]
         steps = torch.cat([shift, turn.expand_as(shift)], 2) @ self.scene.freedom(groups, 6)
@@ -134,7 +143,7 @@ class Search:
         owner, place = loss.isfinite().nonzero().unbind(1)
         state[owner, place], loss[owner, place], _ = minimise(
             self.levels[index],
-            self.measure,
+            self.measure if index else self.coarse_measure,
             state[owner, place],
             groups[owner],
             iterations=iterations,
@@ -169,9 +178,17 @@ class Search:
         scene, level = self.scene, self.levels[self.last]
         apart = scene.distance(best.state, best.state[:, :1], scene.across(groups)[:, None])
         is_other = apart > 2 * level.spacing / scene.radius
-        # Noise adds the same to every loss, and says nothing about which state is right.
-        margin = max(0.1, 30 / (level.pixels * groups.shape[1]))
-        return ~(is_other & (best.loss < (1 + margin) * best.loss[:, :1] + 1e-9)).any(1)
+        excess = (best.loss - best.loss[:, :1] - 1e-9) / best.loss[:, :1].clamp(min=1e-9)
+        is_rival = is_other & (excess < 30 / (level.pixels * groups.shape[1]))
+        # Noise adds the same to every loss and so makes them alike; the agreement is free of it.
+        owner, place = (is_other & ~is_rival & (excess < 0.1)).nonzero().unbind(1)
+        if len(owner):
+            first, other = (
+                agreement(self.check_level, self.measure, state, groups[owner]).mean(1)
+                for state in (best.state[owner, 0], best.state[owner, place])
+            )
+            is_rival[owner, place] = other > first.clamp(max=1) - 0.03
+        return ~is_rival.any(1)
 
 
 def _reordered(found: Candidates, order: Tensor) -> Candidates:

@@ -4,11 +4,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from .measures import edge_weights, pairs
+from .measures import edge_weights, linearise, pairs
 from .pyramid import Level
+from .solver import minimise
 
-AGREEMENT = 0.85
-"""The least ``agreement`` of a state that is called converged."""
+FLAWLESS = 0.95
+"""An ``agreement`` that leaves no reason to search on."""
+
+CONVINCING = 0.85
+"""An ``agreement`` that wrong poses hardly reach, even those of a nearly symmetric object."""
+
+FAINT = 0.5
+"""An ``agreement`` that does if no orientation is better, as on measured data with artefacts."""
 
 
 def agreement(level: Level, measure: str, state: Tensor, groups: Tensor) -> Tensor:
@@ -29,6 +36,18 @@ def agreement(level: Level, measure: str, state: Tensor, groups: Tensor) -> Tens
         images[:, 0] *= (variance[:, 1] / variance[:, 0]).nan_to_num(0.0, 0.0, 0.0).sqrt()
         parts.append(_median_correlation(_patch_sums(measure, images, inside)))
     return torch.cat(parts).unflatten(0, groups.shape)
+
+
+def is_biased(level: Level, state: Tensor, groups: Tensor) -> Tensor:
+    """Whether the fine detail fits clearly better in a pose well over a voxel away.
+
+    That is the mark of scatter, an instrument or an artefact having pulled on a simpler loss.
+    """
+    scene = level.scene
+    before = linearise(level, "detail", state, groups, 6).loss
+    moved, after, _ = minimise(level, "detail", state, groups, iterations=5)
+    apart = scene.distance(moved, state, torch.eye(3).to(state)) * scene.radius
+    return (after < 0.9 * before) & (apart > 1.5 * scene.resolution)
 
 
 def _patch_sums(measure: str, images: Tensor, inside: Tensor) -> Tensor:

@@ -1,0 +1,110 @@
+"""The loss ``"detail"``: fine structure, weighted by how well each region fits.
+
+A reconstructed prior errs in ways that look like a change of pose: its cone-beam artefacts bias NCC
+by a pixel or so. Such errors are smooth or local, as are those of scatter and instruments. So this
+loss compares Laplacians, and sums the *logarithm* of each region's squared residual, which makes a
+region count in inverse proportion to its misfit.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, max_pool2d, pad
+
+from .pyramid import Level
+
+_FLOOR = 0.03
+"""A misfit below this share of the image's mean detail earns a region no more weight."""
+
+
+class Detail(NamedTuple):
+    """For each of n images: the loss, and the weighted least-squares problem that lowers it."""
+
+    loss: Tensor
+    slopes: Tensor
+    """``(n, dof, rows, columns)``: the residual's derivatives, with the gain fitted anew."""
+
+    residual: Tensor
+    weights: Tensor
+    scale: Tensor
+    """``(n, 1, 1, 1)``: what the measured image was multiplied by."""
+
+
+def compare(level: Level, stack: Tensor, mask: Tensor | None) -> Detail:
+    """Compare the last two of ``(n, dof + 2, rows, columns)``: simulation and measurement."""
+    widths = _widths(level)
+    images = laplacian(level, stack)
+    inside = torch.ones_like(images[:, :1])
+    if mask is not None:
+        reach = [2 * _radius(width) + 3 if width else 1 for width in widths]
+        inside = -max_pool2d(-mask, (reach[0], 1), 1)
+        inside = -max_pool2d(-inside, (1, reach[1]), 1)
+    sizes = ((images[:, -2:].square() * inside).mean((2, 3), keepdim=True) + 1e-200).rsqrt()
+    images[:, :-1] *= sizes[:, :1]
+    images[:, -1:] *= sizes[:, 1:]
+    slopes, simulated, measured = images[:, :-2], images[:, -2:-1], images[:, -1:]
+
+    block = [math.ceil(5 * width) if width else 1 for width in widths]
+    products = torch.cat([simulated.square(), simulated * measured, measured.square()], 1) * inside
+    blocks = avg_pool2d(products, block, ceil_mode=True, divisor_override=math.prod(block))
+    own, cross, other = _regions(blocks).split(1, 1)
+    misfit = torch.ones_like(own)
+    for _ in range(4):
+        gain = (cross / misfit).sum((2, 3), keepdim=True) / (
+            (own / misfit).sum((2, 3), keepdim=True) + 1e-200
+        )
+        gain = gain.relu()
+        misfit = other - 2 * gain * cross + gain.square() * own + _FLOOR
+    loss = misfit.log().mean((1, 2, 3)).exp()
+
+    weights = _regions(1 / misfit) * (2 * loss / misfit[0].numel() / math.prod(block)).view(
+        -1, 1, 1, 1
+    )
+    weights = weights.repeat_interleave(block[0], 2).repeat_interleave(block[1], 3)
+    weights = weights[..., : images.shape[2], : images.shape[3]] * inside
+    weighted = (weights * simulated).flatten(2).mT
+    along = slopes.flatten(2) @ weighted / (simulated.flatten(2) @ weighted + 1e-200)
+    slopes.addcmul_(along[..., None], simulated, value=-1).mul_(gain)
+    return Detail(loss - _FLOOR, slopes, gain * simulated - measured, weights, sizes[:, 1:])
+
+
+def laplacian(level: Level, images: Tensor, *, transpose: bool = False) -> Tensor:
+    """The Laplacian of a Gaussian, wherever it fits within the image; or the transpose of that."""
+    axes = [(dim, w) for dim, w in zip((2, 3), _widths(level), strict=True) if w]
+    for dim, width in axes:
+        radius = _radius(width)
+        if transpose:  # the filter is symmetric, so its transpose is itself on a padded image
+            margin = 2 * radius + 2
+            images = pad(images, (margin, margin) if dim == 3 else (0, 0, margin, margin))
+        count = images.shape[dim] - 2 * radius
+        blurred = images.narrow(dim, radius, count).clone()
+        for shift in (*range(-radius, 0), *range(1, radius + 1)):
+            tap = math.exp(-0.5 * (shift / width) ** 2)
+            blurred.add_(images.narrow(dim, radius + shift, count), alpha=tap)
+        images = blurred
+    inner = [slice(1, -1) if width else slice(None) for width in _widths(level)]
+    result = images[:, :, inner[0], inner[1]] * (-2.0 * len(axes) or 1.0)
+    for dim, _ in axes:
+        for side in (slice(2, None), slice(None, -2)):
+            result += images[:, :, side, inner[1]] if dim == 2 else images[:, :, inner[0], side]
+    return result
+
+
+def _widths(level: Level) -> list[float]:
+    """The Gaussian's standard deviation in pixels along each axis; zero along one too short."""
+    ratios = [level.spacing / pitch if level.is_final else 1.0 for pitch in level.scene.pitch]
+    return [
+        min(max(0.7, ratio / 2), count / 12) if count >= 8 else 0.0
+        for ratio, count in zip(ratios, level.shape, strict=True)
+    ]
+
+
+def _radius(width: float) -> int:
+    return math.ceil(2.5 * width)
+
+
+def _regions(blocks: Tensor) -> Tensor:
+    """The mean over each block and its neighbours."""
+    return avg_pool2d(pad(blocks, [1] * 4), 3, 1)

@@ -1,0 +1,104 @@
+"""Calibration recovers orbits, and knows how well."""
+
+import numpy as np
+import pytest
+import torch
+from head_scans import error, grid, head, measure, orbit, random_pose, reprojection
+from torch.testing import assert_close
+
+import tomomotion as tm
+from tomomotion.estimate.matching import smoothing
+
+X = head(48)
+
+
+def wobble(views, degrees):
+    """A tilt that swings once over the scan."""
+    swing = np.sin(2 * np.pi * np.arange(views) / views)
+    return tm.Pose(rotation=np.outer(swing, (0, np.radians(degrees), 0)))
+
+
+def test_an_orbit_is_recovered_from_a_reconstructed_displaced_and_rescaled_prior():
+    circle, nominal = orbit(90), orbit(12)
+    offset = tm.Pose((6, -10, 8), (0.3, 0, 0.1))
+    prior = 50 * tm.fdk(tm.operator(grid(56), circle), measure(circle, offset))
+    truth = random_pose(12, 1, 0.5) * wobble(12, 10) * nominal
+    fit = tm.calibrate(tm.operator(grid(56), nominal), prior, measure(truth))
+    assert reprojection(fit.geometry, offset * truth).mean() < 0.1
+    assert fit.converged.all()
+
+
+def test_nine_degrees_of_freedom_follow_a_source_that_six_cannot():
+    nominal = orbit(3, 96)
+    vectors = nominal.vectors.clone()
+    vectors[:, 0] += torch.tensor([[40.0, -30, 20], [-30, 40, 40], [30, 30, -50]])
+    truth = tm.Geometry(vectors, 96, True)
+    A, y = tm.operator(grid(72), nominal), measure(truth, noise=0.003)
+    six, nine = (tm.calibrate(A, head(72), y, dof=dof) for dof in (6, 9))
+    errors = [(fit.geometry.src_pos - truth.src_pos).norm(dim=1).mean() for fit in (six, nine)]
+    assert errors[1] < errors[0] / 2
+    assert reprojection(nine.geometry, truth).max() < 0.1
+    assert nine.covariance.shape == (3, 9, 9)
+    assert nine.converged.all()
+
+
+def test_neighbours_carry_the_estimate_to_views_that_fail_alone():
+    scan = orbit(17, arc=1.0)
+    truth = tm.Pose(rotation=np.outer(np.linspace(0, 1, 17), (1.6, 1.0, 0.6)))
+    A, y = tm.operator(grid(48), scan), measure(scan, truth)
+    assert not tm.register(A, X, y, starts=1).converged.all()
+    fit = tm.calibrate(A, X, y, starts=1)
+    assert error(fit.pose, truth).max() < 2
+    assert fit.converged.all()
+
+
+@pytest.mark.parametrize("loss", ["ncc", "gradient_ncc", "detail"])
+def test_reported_deviations_match_the_scatter_over_photon_noise(loss):
+    scan, truth = orbit(1)[[0] * 24], tm.Pose((3, -4, 5), (0.2, -0.1, 0.1))
+    photons = 3000 * torch.exp(-measure(scan[0], truth, noise=0)).expand(-1, 24, -1)
+    y = -torch.log(torch.poisson(photons, generator=torch.Generator().manual_seed(0)) / 3000)
+    start = truth.about((80, 0, -50))
+    fit = tm.calibrate(tm.operator(grid(48), scan), X, y, loss=loss, initial=start)
+    ratio = fit.std.mean(0) / torch.cat([fit.pose.translation, fit.pose.rotation], 1).std(0)
+    assert ratio.min() > 0.5
+    assert ratio.max() < 2
+
+
+def test_smoothness_steadies_a_noisy_orbit_and_bridges_a_ruined_view():
+    scan, truth = orbit(21, arc=2.0), wobble(21, 3)
+    A, y = tm.operator(grid(48), scan), measure(scan, truth, noise=0.15)
+    y[:, 10] = torch.rand(64, 64, generator=torch.Generator().manual_seed(0))
+    rough, smooth = (tm.calibrate(A, X, y, smoothness=s, starts=1) for s in (0, 0.3))
+    assert smooth.converged.tolist() == [view != 10 for view in range(21)]
+    assert error(smooth.pose, truth).median() < 0.8 * error(rough.pose, truth).median()
+    assert error(smooth.pose, truth)[10] < 2
+    assert (smooth.std <= rough.std * 1.1).all()
+
+
+@pytest.mark.parametrize("views", [3, 6, 7])
+def test_the_banded_solver_matches_a_dense_one(views):
+    generator = torch.Generator().manual_seed(0)
+    roots = torch.randn(views, 2, 3, generator=generator, dtype=torch.float64)
+    information, right = roots @ roots.mT, roots[:, :, 0]
+    bend = torch.eye(views, dtype=torch.float64).diff(n=2, dim=0)
+    inverse = (
+        torch.block_diag(*information) + 0.7 * torch.kron(bend.T @ bend, torch.eye(2))
+    ).inverse()
+    solution, blocks = smoothing._solve(information, 0.7, right)
+    assert_close(solution.flatten(), inverse @ right.flatten())
+    assert_close(blocks, inverse.reshape(views, 2, views, 2).diagonal(0, 0, 2).permute(2, 0, 1))
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"dof": 7}, "6 or 9"),
+        ({"dof": 9}, "parallel beam"),
+        ({"smoothness": -1}, "smoothness"),
+        ({"loss": lambda a, b: a.sum()}, "loss must be one of"),
+    ],
+)
+def test_bad_options_are_refused(options, words):
+    A = tm.operator(grid(48), orbit(2, cone=False))
+    with pytest.raises(ValueError, match=words):
+        tm.calibrate(A, X, A(X), **options)
