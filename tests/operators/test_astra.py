@@ -63,6 +63,13 @@ def test_planar_scans_have_batches_poses_and_out():
         A.T(A(x).T)
 
 
+def test_a_fan_of_wide_rays_stays_inside_its_slice_when_reconstructing():
+    A, x = tm.operator(VG, planar("fanflat"), model="footprint"), image()
+    y = tm.operator(VG, planar("fanflat"), model="siddon")(x)
+    assert distance(A(x), y) < 0.02
+    assert distance(tm.wls(A, A(x), initial=x, iterations=5), x) < 1e-4
+
+
 def test_cylindrical_detectors_are_refused_by_name():
     pg = {"type": "cyl_cone_vec", "DetectorRowCount": 4, "DetectorColCount": 4}
     with pytest.raises(ValueError, match="Cylindrical"):

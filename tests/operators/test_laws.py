@@ -138,6 +138,16 @@ def test_a_new_operator_inherits_what_is_not_given():
     assert tm.operator(tm.operator(*scene(), gradient="exact"), model="siddon").model == "siddon"
 
 
+def test_a_bridged_operator_keeps_its_model():
+    A = tm.bridge(tm.operator, *scene(), astra_weight=True)
+    with pytest.raises(ValueError, match="backend='native'"):
+        tm.operator(A, model="siddon")
+    x = noise(A.domain_shape)
+    assert_close(tm.operator(A, additive=True)(x), A(x))
+    native = tm.operator(A, model="siddon", backend="native")
+    assert_close(native(x), tm.operator(*scene(), model="siddon")(x))
+
+
 class Recording:
     """An array that loads when sliced, as HDF5 and Zarr arrays do."""
 

@@ -101,7 +101,18 @@ def locate(A: Operator, pose: Any, device: torch.device, name: str) -> tuple[Ten
     """The views' vectors and metric in voxel units, on the device of the argument ``name``."""
     vectors, metric = index_views(A.volume, A.geometry, pose)
     checks.device(vectors, device, name)
-    return arrays.send(vectors, device), arrays.send(metric, device)
+    return narrow_row(A, arrays.send(vectors, device)), arrays.send(metric, device)
+
+
+def narrow_row(A: Operator, vectors: Tensor) -> Tensor:
+    """Keep the row of a 2D fan beam inside the slice, for the models that average over pixels.
+
+    At its full height the row would also see the air above and below the slice's far side.
+    """
+    if not (A._is_slice and A.geometry.is_cone and A.model in ("distance", "footprint")):
+        return vectors
+    source, detector, v, u = vectors.unbind(-2)
+    return torch.stack([source, detector, v / 4, u], -2)
 
 
 def describe(A: Operator, kernel: Kernel) -> System:

@@ -4,6 +4,7 @@ from typing import Any
 
 from . import hosts
 from .astra_gpu import astra_kernels
+from .bridge import BridgedKernels
 from .kernels import Kernels
 from .projector import Operator
 
@@ -66,6 +67,7 @@ def operator(
         )
 
     model = "astra" if model is None else model
+    is_bridged = isinstance(getattr(kernels, "local", kernels), BridgedKernels)
     if backend == "astra":
         if model != "astra" or gradient not in (None, "continuous"):
             raise ValueError("backend='astra' has only model='astra' and gradient='continuous'.")
@@ -74,6 +76,11 @@ def operator(
         kernels = None
     elif backend is not None:
         raise ValueError(f"backend must be 'native' or 'astra', not {backend!r}.")
+    elif is_bridged and (model, gradient) != (source.model, source.gradient):
+        raise ValueError(
+            "A bridged operator has only its own model and gradient. "
+            "Add backend='native' to choose among tomomotion's."
+        )
 
     return Operator(
         volume_geometry,

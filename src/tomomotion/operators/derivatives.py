@@ -49,7 +49,7 @@ def along(A: Operator, volume: Any, tangents: Tensor, pose: Any) -> tuple[Any, A
     checks.shape(x.shape, A.domain_shape, "volume", "volume", batch=True)
     x = x.unsqueeze(-3) if A.is_2d else x
     vectors, metric = calls.locate(A, pose, x.device, "volume")
-    tangents = _to_voxels(A, tangents, pose, vectors)
+    tangents = calls.narrow_row(A, _to_voxels(A, tangents, pose, vectors))
     batch = checks.batch(x.shape[:-3], vectors.shape[:-3], "volume")
     if not isinstance(array, Tensor):
         vectors, tangents = vectors.detach(), tangents.detach()

@@ -65,6 +65,7 @@ class Operator:
             and self.geometry.det_shape[0] == 1
             and (hosts.is_planar(volume_geometry) or hosts.is_planar(projection_geometry))
         )
+        self._is_slice = self.is_2d  # which, unlike is_2d, outlives replace
         self._given = (volume_geometry, projection_geometry)
         self._requested_gradient = gradient
         self._transpose = Transpose(self)
@@ -164,7 +165,7 @@ class Operator:
         gradient = self._requested_gradient
         if model in MODELS and gradient not in MODELS[model].gradients:
             gradient = None
-        return Operator(
+        other = Operator(
             self.volume if volume is None else as_volume(volume),
             self.geometry if geometry is None else as_geometry(geometry),
             self.voxel_supersampling,
@@ -173,6 +174,8 @@ class Operator:
             gradient=gradient,
             kernels=self.kernels,
         )
+        other._is_slice = self._is_slice and other.geometry.det_shape[0] == 1
+        return other
 
     def with_kernels(self, kernels: Kernels | None) -> Operator:
         """A copy that runs on other kernels."""
