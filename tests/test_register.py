@@ -160,6 +160,8 @@ def test_initial_sets_the_start_and_the_centre(far):
     fit = tm.register(A, X, far, initial=(NEAR * FAR).about((9, 8, 7)), starts=1)
     assert error(fit.pose, FAR).max() < 1
     assert fit.pose.center.tolist() == [[9, 8, 7]] * 3
+    moved = fit.to("meta")
+    assert all(t.is_meta for t in (moved.pose.matrix, moved.geometry.vectors, moved.std))
 
 
 def test_a_2d_scan_is_registered_in_its_plane():

@@ -1,6 +1,6 @@
 """What every estimator returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -40,6 +40,12 @@ class Fit:
         if self.covariance is None:
             return None
         return self.covariance.diagonal(0, -2, -1) ** 0.5
+
+    def to(self, device: torch.device | str) -> "Fit":
+        """This result with its tensors on another device."""
+        names = ("pose", "geometry", "score", "converged", "covariance")
+        values = {name: getattr(self, name) for name in names}
+        return replace(self, **{k: v.to(device) for k, v in values.items() if hasattr(v, "to")})
 
     def __repr__(self) -> str:
         score = torch.as_tensor(self.score).median()

@@ -34,7 +34,7 @@ class Geometry:
         self.is_cone = bool(is_cone)
         now = self.vectors
         self.num_angles = len(now)
-        if inputs.is_readable(now):
+        if inputs.is_at_hand(now):
             _check_views(now.detach(), self.is_cone)
 
     @property
@@ -197,7 +197,8 @@ def from_matrices(P: Any, *, shape: Any, pixel_size: Any = None, target: Any = N
 
 def point_rows(vectors: Tensor, is_cone: bool) -> Tensor:
     """``(4, 1)``: 1 for those vectors of a view that are positions, and 0 for directions."""
-    return vectors.new_tensor([[float(is_cone)], [1.0], [0.0], [0.0]])
+    rows = torch.eye(4, 2, dtype=vectors.dtype, device=vectors.device)
+    return rows.sum(1, keepdim=True) if is_cone else rows[:, 1:]
 
 
 def _check_views(vectors: Tensor, is_cone: bool) -> None:
@@ -228,13 +229,13 @@ def _stacked(*vectors: Tensor) -> Tensor:
 
 def _moved(vectors: Tensor, now: motion.Motion, is_cone: bool) -> Tensor:
     if vectors.device.type == "cpu":
-        vectors = vectors.to(now.turn.device)
+        vectors = inputs.send(vectors, now.turn.device)
     now = motion.to_device(motion.unbatched(now), vectors.device)
     return motion.move(now, vectors, point_rows(vectors, is_cone))
 
 
 def _scaled(vectors: Tensor, ratio: tuple[float, ...]) -> Tensor:
-    return vectors * vectors.new_tensor(ratio)[:, None]
+    return vectors * inputs.send(torch.tensor(ratio, dtype=vectors.dtype), vectors.device)[:, None]
 
 
 def _selected(vectors: Tensor, views: Tensor) -> Tensor:
@@ -242,4 +243,4 @@ def _selected(vectors: Tensor, views: Tensor) -> Tensor:
 
 
 def _to_device(vectors: Tensor, device: torch.device | str) -> Tensor:
-    return vectors.to(device)
+    return inputs.send(vectors, device)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from . import fused, motion
 from .beams import Geometry, point_rows
+from .inputs import send
 from .motion import Motion
 from .pose import Pose, as_pose
 from .volume import Volume
@@ -43,7 +44,9 @@ def index_views(volume: Volume, geometry: Geometry, pose: Any = None) -> tuple[T
         vectors = fused.ToIndices.apply(general, *frame, vectors, *leaves)
     else:
         vectors = _to_indices(volume, geometry.is_cone, vectors, [p._motion() for p in poses])
-    return vectors, volume._metric.to(vectors.device).expand(vectors.shape[-3], 3, 3).contiguous()
+    return vectors, send(volume._metric, vectors.device).expand(
+        vectors.shape[-3], 3, 3
+    ).contiguous()
 
 
 def _plain_inputs(poses: list[Pose]) -> tuple[Tensor, ...] | None:
@@ -61,10 +64,11 @@ def _from_leaves(volume: Volume, is_cone: bool, vectors: Tensor, *leaves: Tensor
 def _to_indices(volume: Volume, is_cone: bool, vectors: Tensor, motions: list[Motion]) -> Tensor:
     devices = [vectors.device, volume.basis.device, *(m.turn.device for m in motions)]
     device = next((d for d in devices if d.type != "cpu"), devices[0])
-    vectors = vectors.to(device)
+    vectors = send(vectors, device)
     is_point = point_rows(vectors, is_cone)
     for now in motions:
         now = motion.to_device(now, device)
         center = is_point * now.center[..., None, :]
         vectors = (vectors - center - is_point * now.translation[..., None, :]) @ now.turn + center
-    return (vectors - is_point * volume.center.to(device)[:, None]) @ volume._to_index.to(device)
+    origin = is_point * send(volume.center, device)[:, None]
+    return (vectors - origin) @ send(volume._to_index, device)

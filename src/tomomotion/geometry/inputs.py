@@ -19,6 +19,18 @@ def is_readable(tensor: Tensor) -> bool:
     return not torch._C._functorch.is_functorch_wrapped_tensor(tensor)
 
 
+def is_at_hand(tensor: Tensor) -> bool:
+    """Whether the values can be checked without making the host wait for a GPU."""
+    return tensor.is_cpu and is_readable(tensor)
+
+
+def send(tensor: Tensor, device: torch.device | str | None) -> Tensor:
+    """``tensor.to(device)`` that does not wait for the device, unless the host needs the result."""
+    if device is None or tensor.device == device:
+        return tensor
+    return tensor.to(device, non_blocking=torch.device(device).type != "cpu")
+
+
 def refuse(bad: Tensor, message: str) -> None:
     """Raise if any flag in ``bad`` is set, with the first one's index for ``{}`` in the message."""
     if is_readable(bad) and bad.any():
@@ -55,7 +67,7 @@ def to_numbers(value: Any, name: str) -> Tensor:
         device = next((part.device for part in parts if part.device.type != "cpu"), None)
         if len({part.shape for part in parts}) > 1:
             raise ValueError(f"The entries of {name} differ in shape; stack them into one tensor.")
-        return torch.stack([part.to(device) for part in parts])
+        return torch.stack([send(part, device) for part in parts])
     if torch.compiler.is_compiling():
         return torch.as_tensor(value, dtype=torch.float64)
     try:
@@ -82,7 +94,7 @@ def to_stack(value: Any, name: str, item: tuple[int, ...], *, batch: bool = Fals
         raise ValueError(
             f"{name} must have shape {item} or ({several}), but has {tuple(tensor.shape)}."
         )
-    if is_readable(tensor) and not math.isfinite(tensor.detach().sum()):
+    if is_at_hand(tensor) and not math.isfinite(tensor.detach().sum()):
         bad = ~tensor.reshape(-1, *item).isfinite().flatten(1).all(1)
         refuse(bad, name + " holds NaN or infinity, first at index {}.")
     return tensor
@@ -104,7 +116,7 @@ def to_vectors(values: dict[str, Any], *, batch: bool = False) -> tuple[int, lis
         common_batch(**{name: tensor.shape[:-2] for name, tensor in tensors.items()})
     device = next((t.device for t in tensors.values() if t.device.type != "cpu"), device)
     zero = torch.zeros(1, 3, dtype=torch.float64, device=device)
-    return steps, [tensors[name].to(device) if name in tensors else zero for name in values]
+    return steps, [send(tensors[name], device) if name in tensors else zero for name in values]
 
 
 def common_batch(**shapes: tuple[int, ...]) -> None:

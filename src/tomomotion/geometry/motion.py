@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from . import rotations
+from .inputs import send
 
 
 class Motion(NamedTuple):
@@ -30,7 +31,7 @@ def from_euler(translation: Tensor, angles: Tensor, center: Tensor, unit: float)
 
 def from_spline(translation: Tensor, rotation: Tensor, center: Tensor, basis: Tensor) -> Motion:
     translation, rotation = _rows(translation, rotation)
-    basis = basis.to(translation.device)
+    basis = send(basis, translation.device)
     return from_vectors(basis @ translation, basis @ rotation, center)
 
 
@@ -45,7 +46,8 @@ def from_matrix(matrix: Tensor, center: Tensor) -> Motion:
 
 def to_matrix(motion: Motion) -> Tensor:
     offset = motion.center + motion.translation - _apply(motion.turn, motion.center)
-    last_row = offset.new_tensor([0, 0, 0, 1]).expand(*offset.shape[:-1], 1, 4)
+    last_row = torch.eye(4, dtype=offset.dtype, device=offset.device)[3]
+    last_row = last_row.expand(*offset.shape[:-1], 1, 4)
     return torch.cat([torch.cat([motion.turn, offset[..., None]], -1), last_row], -2)
 
 
@@ -69,9 +71,10 @@ def compose(second: Motion, first: Motion) -> Motion:
 
 def recenter(motion: Motion, center: Tensor) -> Motion:
     """The same motion, described about another centre."""
-    lever = center.to(motion.center) - motion.center
+    center = send(center, motion.center.device).double()
+    lever = center - motion.center
     translation = motion.translation + _apply(motion.turn, lever) - lever
-    return Motion(motion.turn, translation, center.to(lever).expand_as(lever), motion.rotation)
+    return Motion(motion.turn, translation, center.expand_as(lever), motion.rotation)
 
 
 def select(motion: Motion, steps: Tensor) -> Motion:
@@ -83,8 +86,8 @@ def select(motion: Motion, steps: Tensor) -> Motion:
 def to_device(motion: Motion, device: torch.device | str) -> Motion:
     if motion.turn.device == device:
         return motion
-    turn, translation, center = (part.to(device) for part in motion[:3])
-    rotation = None if motion.rotation is None else motion.rotation.to(device)
+    turn, translation, center = (send(part, device) for part in motion[:3])
+    rotation = None if motion.rotation is None else send(motion.rotation, device)
     return Motion(turn, translation, center, rotation)
 
 

@@ -61,7 +61,9 @@ class Pose:
         inputs.common_device(matrix=matrix, center=center)
         count, (center,) = _vectors(center=center)
         steps = inputs.common_steps(matrix=matrix.shape[-3] if matrix.ndim > 2 else 1, center=count)
-        return cls._of(Formula(motion.from_matrix, matrix, center.to(matrix.device)), steps)
+        return cls._of(
+            Formula(motion.from_matrix, matrix, inputs.send(center, matrix.device)), steps
+        )
 
     @classmethod
     def from_euler(
@@ -105,7 +107,7 @@ class Pose:
         """
         knots, vectors = _vectors(translation=translation, rotation=rotation)
         if np.ndim(views) == 0:
-            times = np.linspace(0, 1, *inputs.to_shape(views, "views", 1), endpoint=not periodic)
+            times = np.linspace(0, 1, inputs.to_shape(views, "views", 1)[0], endpoint=not periodic)
         else:
             times = inputs.to_numbers(views, "views").numpy(force=True)
             if times.ndim != 1 or times.size == 0 or not ((times >= 0) & (times <= 1)).all():
@@ -114,7 +116,7 @@ class Pose:
         if count not in (1, len(times)):
             raise ValueError(f"center has {count} steps; give one, or {len(times)} for the views.")
         basis = rotations.spline_basis(knots, times, periodic=periodic)
-        center = center.to(vectors[0].device)
+        center = inputs.send(center, vectors[0].device)
         return cls._of(Formula(motion.from_spline, *vectors, center, basis), len(times))
 
     @property

@@ -142,7 +142,7 @@ def _quadratic(measure: str, grams: list[_Gram]) -> Quadratic:
         gradient = ncc[:, None] * gain - g[:, :-2, -1] / g[:, -1:, -1].sqrt()
         hessian = g[:, :-2, :-2] - gain[:, :, None] * gain[:, None]
         terms.append((1 - ncc, gradient, hessian * ncc.clamp(min=0.3)[:, None, None]))
-    return Quadratic(*(sum(each) / len(terms) for each in zip(*terms, strict=True)))
+    return Quadratic(*(torch.stack(each).mean(0) for each in zip(*terms, strict=True)))
 
 
 def _detail_quadratic(fit: detail.Detail) -> Quadratic:
