@@ -51,6 +51,8 @@ def native_kernels(request):
     if target == "cpu":
         yield
         return
+    if "ctrl_c" in request.node.name:
+        pytest.skip("work that is queued on a GPU cannot be interrupted")
     if target == "emulated":
         routing.emulation()
     with routing.routed(target), like_the_cpu():
