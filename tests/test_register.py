@@ -84,7 +84,7 @@ def test_depth_is_held_in_a_parallel_beam_and_reported_as_unknown():
     assert fit.converged.all()
     ray = scan.ray_dir[:, None]
     assert (ray @ fit.covariance[:, :3, :3] @ ray.mT).sqrt().min() > 100
-    assert (ray @ fit.pose.translation[..., None]).abs().max() < 10
+    assert (ray @ fit.pose.translation[..., None]).abs().max() < 1e-9
 
 
 @pytest.mark.parametrize("unit", [1e-3, 1e3])

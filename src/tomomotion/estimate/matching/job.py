@@ -72,6 +72,7 @@ class Job:
                 dof=self.dof if level.is_final else 6,
                 iterations=30,
             )
+        self._hold_depth(indices)
         self.judge(indices, at_rest)
         self.report(monitor, "refine", len(indices) / 2)
 
@@ -107,6 +108,7 @@ class Job:
             return self.report(monitor, "adam", len(indices) / iterations)
 
         descent.adam(level, loss, start, groups, rates, iterations, report)
+        self._hold_depth(indices)
         self.judge(indices, None)
 
     def judge(self, indices: Tensor, at_rest: Tensor | None) -> Tensor:
@@ -168,6 +170,15 @@ class Job:
             history=monitor.history,
             covariance=self._pose_covariance(pose) if covariance else None,
         )
+
+    def _hold_depth(self, indices: Tensor) -> None:
+        """Along parallel rays, put the reported translation back to its initial value."""
+        scene, groups = self.scene, self.groups[indices]
+        change = self.state[indices] - self.initial[indices]
+        lever = self.center[indices] - scene.pivot[groups[:, 0]]
+        shift = change[:, :, 3:4] + change[:, :, :3] @ lever[..., None]
+        unseen = torch.eye(3).to(shift) - scene.freedom(groups, 6)[:, :3, :3]
+        self.state[indices, :, 3] -= (unseen @ shift)[..., 0]
 
     def _pose_covariance(self, pose: Pose) -> Tensor:
         """From steps about the pivot to the parameters that the caller sees."""
