@@ -87,7 +87,13 @@ struct Canvas {
     Canvas& canvas;
     T amounts[channels];
 
-    TM_DEVICE void operator()(T row, T col, const Pair<T>& fraction) const {
+    template <int count>
+    TM_DEVICE void operator()(T row, T col, const Stroke<T, count>& fractions) const {
+#pragma unroll
+      for (int n = 0; n < count; n += 2) add(row, col + n, {fractions.at[n], fractions.at[n + 1]});
+    }
+
+    TM_DEVICE void add(T row, T col, const Pair<T>& fraction) const {
       const Pixels<T> target = canvas.image.at(row, col);
 #pragma unroll
       for (int n = 0; n < channels; ++n) {

@@ -37,6 +37,16 @@ class VoxelRun {
     return Lanes<T>::load(volume_ + start_ + (dz * shape_.y + dy) * shape_.x, x_ + dx, shape_.x);
   }
 
+  // Whether the voxels are air, and with a halo their neighbours too.
+  template <int halo>
+  TM_FN bool is_zero() const {
+    if (any(at(0, 0, 0) != T(0))) return false;
+    if constexpr (halo == 0) return true;
+    const auto around = [&](int dz, int dy, int dx)
+                            TM_INLINE { return abs(at(dz, dy, dx)) + abs(at(-dz, -dy, -dx)); };
+    return !any(around(1, 0, 0) + around(0, 1, 0) + around(0, 0, 1) != T(0));
+  }
+
   TM_FN void add(const Lanes<T>& values) const { values.add_to(volume_ + start_, x_, shape_.x); }
   TM_FN void advance() { x_ += Lanes<T>::size; }
 

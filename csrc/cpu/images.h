@@ -1,6 +1,9 @@
-// Zero-padded copies of a batch of views, laid out so that a voxel needs few loads and no bounds
-// checks. Each pixel is followed by the one below it, which puts the four pixels of an
-// interpolation in one piece, or else by its `differences` along the rows and the columns.
+// Zero-padded copies of a batch of views, laid out so that a voxel needs no bounds checks and uses
+// all four values of each load.
+//
+// For footprints these are plain images, and with `differences` two more: of the differences along
+// the rows and the columns. For a model that `interpolates` they are interleaved instead, and a
+// pixel without differences is followed by the one below it.
 #pragma once
 
 #include <memory>
@@ -9,48 +12,64 @@
 #include "cpu/pairs.h"
 #include "cpu/region.h"
 #include "cpu/team.h"
-#include "models/pixel.h"
+#include "models/shadow.h"
 
 namespace tomo::cpu::TM_ISA {
 
-template <class T, bool differences>
+template <class T, bool interpolates, bool differences>
 class PaddedImages {
   using V = Lanes<T>;
-  static constexpr int kStride = differences ? 4 : 2;
+  static constexpr int kStride = !interpolates ? 1 : differences ? 4 : 2;
+  static constexpr int kLayers = !interpolates && differences ? 3 : 1;
   static constexpr Index kPad = 3, kBytes = 20 << 20;
 
  public:
   struct Image {
-    static constexpr bool has_differences = differences;
+    static constexpr bool uses_cell = interpolates && !differences;
     const T* data;
+    Index layer;
     Window<T> window;
-    const Offsets<T>* cell;  // the pixels around the current shadow, if the model interpolates
-
-    friend TM_FN Pair<V> pixel_pair(const Image& image, const V& row, const V& col) {
-      Offsets<T> offsets;
-      offsets.set(image.window.offsets(row, col));
-      const auto four = gather_four<kStride>(image.data, offsets);
-      return {four[0], four[2]};
-    }
+    const Offsets<T>* cell;  // the pixels around the current shadow
 
     friend TM_FN Quad<V> pixel_quad(const Image& image, const V&, const V&) {
       const auto four = gather_four<kStride>(image.data, *image.cell);
       return {{four[0], four[2]}, {four[1], four[3]}};
     }
 
-    friend TM_FN Pair<Pixel<V>> pixel_differences(const Image& image, const V& row, const V& col) {
-      // Scaled here, since an address can multiply an offset by 8 bytes at most.
-      Offsets<T> offsets;
-      offsets.set(image.window.offsets(row, col) * 2);
+    friend TM_FN V weigh_pixels(const Image& image, const V& row, const V& col,
+                                const Stroke<V, 4>& f) {
+      return weigh(image.data, Offsets<T>(image.window.offsets(row, col)), f);
+    }
+
+    friend TM_FN void weigh_differences(const Image& image, const V& row, const V& col,
+                                        const Stroke<V, 4>& f, Pixel<V>& sum) {
+      const Offsets<T> offsets(image.window.offsets(row, col));
+      sum.value += weigh(image.data, offsets, f);
+      sum.d_row += weigh(image.data + image.layer, offsets, f);
+      sum.d_col += weigh(image.data + 2 * image.layer, offsets, f);
+    }
+
+    friend TM_FN void weigh_differences(const Image& image, const V& row, const V& col,
+                                        const Stroke<V, 2>& f, Pixel<V>& sum) {
+      // Doubled here, since an address can scale an offset by 8 bytes at most.
+      const Offsets<T> offsets(image.window.offsets(row, col) * 2);
       const auto low = gather_four<2>(image.data, offsets);
       const auto high = gather_four<2>(image.data + kStride, offsets);
-      return {{low[0], low[1], low[2]}, {high[0], high[1], high[2]}};
+      sum.value += f.at[0] * low[0] + f.at[1] * high[0];
+      sum.d_row += f.at[0] * low[1] + f.at[1] * high[1];
+      sum.d_col += f.at[0] * low[2] + f.at[1] * high[2];
+    }
+
+    static TM_FN V weigh(const T* pixels, const Offsets<T>& offsets, const Stroke<V, 4>& f) {
+      const auto four = gather_four<1>(pixels, offsets);
+      return f.at[0] * four[0] + f.at[1] * four[1] + f.at[2] * four[2] + f.at[3] * four[3];
     }
   };
 
   explicit PaddedImages(const Scan& scan)
-      : pitch_(parts(scan.cols + 2 * kPad, V::size) * V::size),
-        size_(kStride * (scan.rows + 2 * kPad) * pitch_),
+      : pitch_(parts(kPad + scan.cols + kPad + 2, V::size) * V::size),
+        layer_(kStride * (scan.rows + 2 * kPad) * pitch_),
+        size_(kLayers * layer_),
         capacity_(clamp<Index>(kBytes / (size_ * sizeof(T)), 1, minimum<Index>(scan.views, 32))),
         window_{T(-kPad),         T(scan.rows + 1), T(-kPad),
                 T(scan.cols + 1), int(pitch_),      int(kPad * pitch_ + kPad)},
@@ -70,18 +89,27 @@ class PaddedImages {
         for (Index c = -kPad; c < pitch_ - kPad; c += V::size, to += kStride * V::size) {
           if constexpr (differences) {
             const V down = at(r + 1, c) - at(r - 1, c), across = at(r, c + 1) - at(r, c - 1);
-            store_by_lane(to, std::array<V, 4>{at(r, c), down, across, T(0)});
-          } else {
+            if constexpr (interpolates) {
+              store_by_lane(to, std::array<V, 4>{at(r, c), down, across, T(0)});
+            } else {
+              store_to(to, at(r, c)), store_to(to + layer_, down),
+                  store_to(to + 2 * layer_, across);
+            }
+          } else if constexpr (interpolates) {
             store_by_lane(to, std::array<V, 2>{at(r, c), at(r + 1, c)});
+          } else {
+            store_to(to, at(r, c));
           }
         }
     });
   }
 
-  Image operator[](Index index) const { return {data_.get() + index * size_, window_, nullptr}; }
+  Image operator[](Index index) const {
+    return {data_.get() + index * size_, layer_, window_, nullptr};
+  }
 
  private:
-  Index pitch_, size_, capacity_;
+  Index pitch_, layer_, size_, capacity_;
   Window<T> window_;
   std::unique_ptr<T[]> data_;
 };

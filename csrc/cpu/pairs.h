@@ -32,6 +32,9 @@ template <class T>
 struct Offsets {
   alignas(sizeof(typename Lanes<T>::Ints)) std::uint32_t of[Lanes<T>::size];
 
+  Offsets() = default;
+  TM_FN explicit Offsets(const typename Lanes<T>::Ints& offsets) { set(offsets); }
+
   TM_FN void set(const typename Lanes<T>::Ints& offsets) {
     *reinterpret_cast<typename Lanes<T>::Ints*>(of) = offsets;
     keep_in_memory(of);
@@ -171,9 +174,9 @@ TM_FN void store_pairs(T* to, const Pair<Lanes<T>>& pair) {
   store_by_lane(to, std::array<Lanes<T>, 2>{pair.low, pair.high});
 }
 
-template <class T>
-TM_FN void add_pair(T* to, const T* from) {
-  store_to(to, load_as<Vector<T, 2>>(to) + load_as<Vector<T, 2>>(from));
+template <int count, class T>
+TM_FN void add_run(T* to, const Vector<T, count>& values) {
+  store_to(to, load_as<Vector<T, count>>(to) + values);
 }
 
 }  // namespace tomo::cpu::TM_ISA

@@ -53,8 +53,8 @@ class Spreader {
 #pragma GCC unroll 4
       for (int n = 0; n < planes; ++n) {
         const Index offset = offsets[n][lane];
-        add_pair(near_row + offset, near[n] + 2 * lane);
-        add_pair(far_row + offset, far[n] + 2 * lane);
+        add_run<2>(near_row + offset, load_as<Vector<T, 2>>(near[n] + 2 * lane));
+        add_run<2>(far_row + offset, load_as<Vector<T, 2>>(far[n] + 2 * lane));
       }
     }
   }

@@ -26,7 +26,7 @@ TM_FN void read_image(const Job<T>& job, const View<T>& view, const Region& bloc
       const Shadow<V> s = cast_shadow<Model>(view, position);
       casts[i].row = s.row, casts[i].col = s.col;
       casts[i].magnification = s.magnification, casts[i].weight = s.weight;
-      if constexpr (Model::differentiable && !Image::has_differences)
+      if constexpr (Image::uses_cell)
         cells[i].set(image.window.offsets(floor(s.row), floor(s.col)));
     }
     position = start;
@@ -42,7 +42,7 @@ TM_FN void read_image(const Job<T>& job, const View<T>& view, const Region& bloc
 template <class Gather, class T>
 void voxel_gather(Team& team, const Job<T>& job) {
   const Blocks blocks(with_halo(job.scan.shape, 0));
-  PaddedImages<T, Gather::detector_halo != 0> images(job.scan);
+  PaddedImages<T, Gather::Model::differentiable, Gather::detector_halo != 0> images(job.scan);
   for_each_batch(job, images.capacity(), [&](const Batch<T>& batch) {
     images.load(team, job, batch);
     team.run(blocks.count(), [&](Index block, int) {
@@ -60,7 +60,7 @@ void voxel_gather(Team& team, const Job<T>& job) {
 template <class Scheme, class T>
 void voxel_gradient(Team& team, const Job<T>& job) {
   const Blocks blocks(with_halo(job.scan.shape, Scheme::volume_halo));
-  PaddedImages<T, Scheme::detector_halo != 0> images(job.scan);
+  PaddedImages<T, Scheme::Model::differentiable, Scheme::detector_halo != 0> images(job.scan);
   std::vector<Affine<double>> partial;
   for_each_batch(job, images.capacity(), [&](const Batch<T>& batch) {
     images.load(team, job, batch);

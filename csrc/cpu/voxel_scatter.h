@@ -10,70 +10,72 @@
 
 namespace tomo::cpu::TM_ISA {
 
-// Some rows of `channels` images, inside a border that takes the taps that miss. Each pixel holds
-// both halves of a tap, its own and its right neighbour's, so that taps coincide or are disjoint.
-template <class T, int channels>
+// Some rows of `channels` images, inside a border that takes the taps that miss. A load that
+// straddles a recent store stalls, so with one channel each pixel has room for a whole stroke.
+template <class T, int channels, int stroke>
 class Band {
   using V = Lanes<T>;
-  static constexpr int kTap = 2 * channels;
+  static constexpr int kSlots = channels == 1 ? stroke : channels;
 
  public:
   struct Brush {
     T* data;
     Window<T> window;
-    bool idle;
     alignas(kVectorBytes) T amounts[V::size * channels];  // each lane's channels together
 
-    TM_FN void operator()(const V& row, const V& col, const Pair<V>& fraction) const {
-      if (idle) return;
-      Offsets<T> offsets;
-      offsets.set(window.offsets(row, col));
-      alignas(kVectorBytes) T pairs[2 * V::size];
-      const V scale = channels == 1 ? V::load(amounts) : V(1);
-      store_pairs(pairs, Pair<V>{scale * fraction.low, scale * fraction.high});
-      keep_in_memory(pairs);
-#pragma GCC unroll 4
+    TM_FN void operator()(const V& row, const V& col, const Stroke<V, stroke>& fractions) const {
+      const Offsets<T> offsets(window.offsets(row, col) * (kSlots / 2));
+      std::array<V, stroke> scaled;
+      TM_UNROLL
+      for (int n = 0; n < stroke; ++n)
+        scaled[n] = channels == 1 ? V::load(amounts) * fractions.at[n] : fractions.at[n];
+      alignas(kVectorBytes) T weights[stroke * V::size];
+      store_by_lane(weights, scaled);
+      keep_in_memory(weights);
+      TM_UNROLL
       for (int lane = 0; lane < V::size; ++lane) {
-        T* tap = data + std::size_t(offsets[lane]) * kTap;
+        T* pixel = data + 2 * std::size_t(offsets[lane]);
         if constexpr (channels == 1) {
-          add_pair(tap, pairs + 2 * lane);
+          add_run<stroke>(pixel, load_as<Vector<T, stroke>>(weights + lane * stroke));
         } else {
-          using Channels = Vector<T, channels>;
-          const auto amount = load_as<Channels>(amounts + lane * channels);
-          store_to(tap, load_as<Channels>(tap) + pairs[2 * lane] * amount);
-          store_to(tap + channels,
-                   load_as<Channels>(tap + channels) + pairs[2 * lane + 1] * amount);
+          const auto amount = load_as<Vector<T, channels>>(amounts + lane * channels);
+          TM_UNROLL
+          for (int n = 0; n < stroke; ++n)
+            add_run<channels>(pixel + n * channels, weights[lane * stroke + n] * amount);
         }
       }
     }
   };
 
+  static constexpr Index kPixelBytes = kSlots * sizeof(T);
+
   void reset(Index first, Index end, Index cols) {
     first_ = first, end_ = end, cols_ = cols;
-    const Index pitch = cols + 3;
-    window_ = {T(first - 1), T(end), T(-2), T(cols), int(pitch), int(2 - (first - 1) * pitch)};
-    data_.assign((end - first + 2) * pitch * kTap, T(0));
+    const Index pitch = cols + 2 * stroke;
+    window_ = {T(first - 1), T(end),     T(-stroke),
+               T(cols),      int(pitch), int(stroke - (first - 1) * pitch)};
+    data_.assign((end - first + 2) * pitch * kSlots, T(0));
   }
 
   TM_FN Brush brush(const V (&amounts)[channels]) {
     Brush brush;
-    brush.data = data_.data(), brush.window = window_, brush.idle = true;
+    brush.data = data_.data(), brush.window = window_;
     std::array<V, channels> vectors;
 #pragma GCC unroll 8
-    for (int n = 0; n < channels; ++n) {
-      vectors[n] = amounts[n];
-      brush.idle = brush.idle && !any(amounts[n] != T(0));
-    }
+    for (int n = 0; n < channels; ++n) vectors[n] = amounts[n];
     store_by_lane(brush.amounts, vectors);
     return brush;
   }
 
   void add_to(T* image, const Scan& scan, Index view, int channel) const {
     for (Index row = first_; row < end_; ++row) {
-      const T* taps = data_.data() + (row * window_.pitch + window_.shift) * kTap + channel;
+      const T* pixel = data_.data() + (row * window_.pitch + window_.shift) * kSlots + channel;
       T* line = image + scan.pixel(row, view, 0);
-      for (Index col = 0; col < cols_; ++col)
-        line[col] += taps[col * kTap] + taps[col * kTap - channels];
+      for (Index col = 0; col < cols_; ++col, pixel += kSlots) {
+        T total = *pixel;
+        for (int n = 1; channels == 1 && n < stroke; ++n) total += pixel[n - n * kSlots];
+        line[col] += total;
+      }
     }
   }
 
@@ -97,10 +99,11 @@ void voxel_splat(Team& team, const Job<T>& job) {
   using V = Lanes<T>;
   constexpr int channels = Splat::channels;
   const Scan& scan = job.scan;
-  const Index rows = band_rows(scan, team.size(), 2 * channels * sizeof(T));
+  using Canvas = Band<T, channels, Splat::Model::stroke>;
+  const Index rows = band_rows(scan, team.size(), Canvas::kPixelBytes);
   const Index count = parts(scan.rows, rows);
   const Region region = with_halo(scan.shape, Splat::volume_halo);
-  std::vector<Band<T, channels>> bands(team.size());
+  std::vector<Canvas> bands(team.size());
   for_each_batch(job, 256, [&](const Batch<T>& batch) {
     for (Index done = 0; done == 0 || done < job.directions; done += maximum(channels - 1, 1)) {
       team.run(batch.size() * count, [&](Index task, int thread) {
@@ -109,12 +112,13 @@ void voxel_splat(Team& team, const Job<T>& job) {
         const View<T> view = batch.views[task / count];
         Affine<T> motions[channels];
         for (int n = 0; n + 1 < channels; ++n) motions[n] = job.motion(index, done + n);
-        Band<T, channels>& band = bands[thread];
+        Canvas& band = bands[thread];
         band.reset(first, end, scan.cols);
         Frustum<T>(view, first, end - 1).walk(region, [&](const Line& line) TM_INLINE {
           Vec3<V> position = line.position(view);
           VoxelRun<T> voxels(job, line);
           for (int i = 0; i < line.vectors; ++i, position.x += T(V::size), voxels.advance()) {
+            if (voxels.template is_zero<Splat::volume_halo>()) continue;
             const Shadow<V> shadow = cast_shadow<typename Splat::Model>(view, position);
             Splat::add(view, shadow, voxels, motions, band);
           }

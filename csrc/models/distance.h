@@ -7,22 +7,13 @@
 
 namespace tomo {
 
-template <class T, class V>
-struct Box {
-  V width, height;
-
-  TM_FN explicit Box(const V& extent) : width(maximum(extent, V(T(1e-6)))), height(T(1) / width) {}
-
-  TM_FN V share(const V& t) const { return clamp(t * height, V(0), V(1)); }
-};
-
-struct Distance : VoxelDriven {
-  static constexpr bool differentiable = false;
-
+struct Distance : Separable {
   template <class T, class V, class Visit>
   static TM_FN void taps(const View<T>& view, const Shadow<V>& shadow, Visit&& visit) {
     const Edges<V> e = edge_shadows(view, shadow);
-    separable_taps(view, shadow, e.shear, Box<T, V>(e.tall_rows), Box<T, V>(e.wide_cols), visit);
+    // These are boxes, unless the slab is tilted against the detector's rows.
+    const Trapezoid<T, V> down(e.tall_rows, e.wide_rows), across(e.wide_cols, abs(e.shear));
+    separable_taps(view, shadow, e.shear, down, across, visit);
   }
 };
 

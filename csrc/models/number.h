@@ -13,14 +13,20 @@
 #define TM_INLINE
 #define TM_FN __host__ __device__ __forceinline__
 #else
+#ifdef __OPTIMIZE__
 #define TM_INLINE __attribute__((always_inline))
+#else
+#define TM_INLINE
+#endif
 #define TM_FN inline TM_INLINE
 #endif
 
-#ifdef __CUDA_ARCH__
+#if defined(__CUDA_ARCH__)
 #define TM_UNROLL _Pragma("unroll")
-#else
+#elif defined(__CUDACC__)
 #define TM_UNROLL
+#else
+#define TM_UNROLL _Pragma("GCC unroll 8")
 #endif
 
 namespace tomo {

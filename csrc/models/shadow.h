@@ -1,7 +1,7 @@
 // What the voxel-driven models share: where a voxel's centre lands, and with what weight.
 //
 // A model spreads that weight over pixels. Its `taps(view, shadow, visit)` calls
-// `visit(row, col, fractions)` for the pixels (row, col) and (row, col + 1). The fractions of a
+// `visit(row, col, fractions)` for `stroke` pixels from (row, col) on. The fractions of a
 // shadow add up to one, and pixels off the detector may be among them.
 #pragma once
 
@@ -11,6 +11,12 @@ namespace tomo {
 
 struct VoxelDriven {
   static constexpr bool astra_weight = false;
+};
+
+// The fractions of some neighbouring pixels of a row.
+template <class V, int count>
+struct Stroke {
+  V at[count];
 };
 
 template <class V>

@@ -14,28 +14,29 @@ TM_FN Quad<V> pixel_quad(const Image& image, const V& row, const V& col) {
 
 struct Voxel : VoxelDriven {
   static constexpr bool differentiable = true;
+  static constexpr int stroke = 2;
 
   template <class T, class V, class Visit>
   static TM_FN void taps(const View<T>&, const Shadow<V>& shadow, Visit&& visit) {
     const V row = floor(shadow.row), col = floor(shadow.col);
     const V fr = shadow.row - row, fc = shadow.col - col, both = fr * fc;
-    visit(row, col, Pair<V>{(T(1) - fr) - (fc - both), fc - both});
-    visit(row + T(1), col, Pair<V>{fr - both, both});
+    visit(row, col, Stroke<V, stroke>{{(T(1) - fr) - (fc - both), fc - both}});
+    visit(row + T(1), col, Stroke<V, stroke>{{fr - both, both}});
   }
 
   // The derivatives of the taps' fractions in the shadow's row and column.
   template <class T, class V, class Visit>
   static TM_FN void row_slopes(const View<T>&, const Shadow<V>& shadow, Visit&& visit) {
     const V row = floor(shadow.row), col = floor(shadow.col), fc = shadow.col - col;
-    visit(row, col, Pair<V>{fc - T(1), -fc});
-    visit(row + T(1), col, Pair<V>{T(1) - fc, fc});
+    visit(row, col, Stroke<V, stroke>{{fc - T(1), -fc}});
+    visit(row + T(1), col, Stroke<V, stroke>{{T(1) - fc, fc}});
   }
 
   template <class T, class V, class Visit>
   static TM_FN void col_slopes(const View<T>&, const Shadow<V>& shadow, Visit&& visit) {
     const V row = floor(shadow.row), col = floor(shadow.col), fr = shadow.row - row;
-    visit(row, col, Pair<V>{fr - T(1), T(1) - fr});
-    visit(row + T(1), col, Pair<V>{-fr, fr});
+    visit(row, col, Stroke<V, stroke>{{fr - T(1), T(1) - fr}});
+    visit(row + T(1), col, Stroke<V, stroke>{{-fr, fr}});
   }
 
   // The taps and both slopes applied to an image, from one read of its four pixels.

@@ -9,10 +9,31 @@
 
 namespace tomo {
 
-// The pixels (row, col) and (row, col + 1). A back end may overload this with something faster.
-template <class Image, class V>
-TM_FN Pair<V> pixel_pair(const Image& image, const V& row, const V& col) {
-  return image.at(row, col).pair(0, 0);
+// The pixels under a stroke, weighted and summed. A back end may overload this and the next.
+template <class Image, class V, int count>
+TM_FN V weigh_pixels(const Image& image, const V& row, const V& col, const Stroke<V, count>& f) {
+  V total = V(0);
+  TM_UNROLL
+  for (int n = 0; n < count; n += 2) {
+    const Pair<V> p = image.at(row, col + V(n)).pair(0, 0);
+    total += f.at[n] * p.low + f.at[n + 1] * p.high;
+  }
+  return total;
+}
+
+// Adds the same to `sum`, and likewise the differences between each pixel's neighbours.
+template <class Image, class V, int count>
+TM_FN void weigh_differences(const Image& image, const V& row, const V& col,
+                             const Stroke<V, count>& f, Pixel<V>& sum) {
+  TM_UNROLL
+  for (int n = 0; n < count; n += 2) {
+    const auto pixels = image.at(row, col + V(n));
+    const Pair<V> left = pixels.pair(0, -1), right = pixels.pair(0, 1);
+    const Pair<V> up = pixels.pair(-1, 0), down = pixels.pair(1, 0);
+    sum.value += f.at[n] * left.high + f.at[n + 1] * right.low;
+    sum.d_row += f.at[n] * (down.low - up.low) + f.at[n + 1] * (down.high - up.high);
+    sum.d_col += f.at[n] * (right.low - left.low) + f.at[n + 1] * (right.high - left.high);
+  }
 }
 
 template <class Model, class T, class V, class Image>
@@ -21,9 +42,8 @@ TM_FN V gather(const View<T>& view, const Shadow<V>& shadow, const Image& image)
     return shadow.weight * Model::interpolate(shadow, image).value;
   } else {
     V total = V(0);
-    Model::taps(view, shadow, [&](const V& row, const V& col, const Pair<V>& fraction) TM_INLINE {
-      const Pair<V> p = pixel_pair(image, row, col);
-      total += fraction.low * p.low + fraction.high * p.high;
+    Model::taps(view, shadow, [&](const V& row, const V& col, const auto& fractions) TM_INLINE {
+      total += weigh_pixels(image, row, col, fractions);
     });
     return shadow.weight * total;
   }
@@ -55,17 +75,6 @@ struct VoxelVolumeDifferences {
   }
 };
 
-// The pixels (row, col) and (row, col + 1), each with the differences between its neighbours. A
-// back end may overload this with something faster.
-template <class Image, class V>
-TM_FN Pair<Pixel<V>> pixel_differences(const Image& image, const V& row, const V& col) {
-  const auto pixels = image.at(row, col);
-  const Pair<V> left = pixels.pair(0, -1), right = pixels.pair(0, 1);
-  const Pair<V> up = pixels.pair(-1, 0), down = pixels.pair(1, 0);
-  return {{left.high, down.low - up.low, right.low - left.low},
-          {right.low, down.high - up.high, right.high - left.high}};
-}
-
 // G_b.
 template <class VoxelModel>
 struct VoxelDetectorDifferences {
@@ -76,11 +85,8 @@ struct VoxelDetectorDifferences {
   static TM_FN void add(Affine<V>& m, const View<T>& view, const Shadow<V>& shadow,
                         const Voxels& voxels, const Image& image) {
     Pixel<V> sum{};
-    Model::taps(view, shadow, [&](const V& row, const V& col, const Pair<V>& fraction) TM_INLINE {
-      const Pair<Pixel<V>> p = pixel_differences(image, row, col);
-      sum.value += fraction.low * p.low.value + fraction.high * p.high.value;
-      sum.d_row += fraction.low * p.low.d_row + fraction.high * p.high.d_row;
-      sum.d_col += fraction.low * p.low.d_col + fraction.high * p.high.d_col;
+    Model::taps(view, shadow, [&](const V& row, const V& col, const auto& fractions) TM_INLINE {
+      weigh_differences(image, row, col, fractions, sum);
     });
     const Pixel<V> pixel{sum.value, T(0.5) * sum.d_row, T(0.5) * sum.d_col};
     add_detector_moments<Model>(m, view, shadow, pixel.scaled(voxels.at(0, 0, 0)));
