@@ -7,6 +7,7 @@ from .estimate.register import register
 from .estimate.result import Fit
 from .geometry import Geometry, Pose, Volume, as_geometry, cone_vec, from_matrices, parallel_vec
 from .operators import Operator, operator
+from .operators.bridge import bridge
 from .reconstruct import fdk, wls
 
 __version__ = "0.1.0"
@@ -19,6 +20,7 @@ __all__ = [
     "Step",
     "Volume",
     "as_geometry",
+    "bridge",
     "calibrate",
     "cone_vec",
     "distributed",

@@ -28,7 +28,9 @@ def forward_terms(
     """
     det_shape = value.shape[::2]
     # A change of the twelve numbers is an affine motion r → r + E (r, 1) of the scanner...
-    motions = _frame(tangents, views.cone) @ _homogeneous(_frame(views.vectors, views.cone)).inverse()
+    motions = (
+        _frame(tangents, views.cone) @ _homogeneous(_frame(views.vectors, views.cone)).inverse()
+    )
     # ...under which a ray meets ∇μ · E (r, 1) more matter...
     padded = F.pad(volume, (1,) * 6)
     position = [*_positions(padded.shape, volume), 1.0]
@@ -68,7 +70,10 @@ def back_linearisations(
             factors = torch.stack([each[slab] for each in volumes]).double()
 
             def linearised(
-                vectors: Tensor, one: Views = one, points: Tensor = points, factors: Tensor = factors
+                vectors: Tensor,
+                one: Views = one,
+                points: Tensor = points,
+                factors: Tensor = factors,
             ) -> Tensor:
                 shadows = _shadows(vectors, one.metric[0], one.cone, points, astra)
                 return (factors * shadows).sum(0)
