@@ -1,0 +1,91 @@
+// Runs every operation of every CPU kernel on random and degenerate scans. Built with sanitizers by
+// .ci/sanitize, so that a stray read, write or conversion stops it.
+#include <cstdio>
+#include <cstdlib>
+#include <random>
+#include <stdexcept>
+#include <vector>
+
+#include "cpu/kernels.h"
+
+using namespace tomo;
+
+namespace {
+
+std::mt19937 generator(0);
+
+template <class T>
+T any_of(std::initializer_list<T> choices) {
+  return choices.begin()[generator() % choices.size()];
+}
+
+Index any_size() { return any_of<Index>({1, 1, 2, 3, 8, 15, 16, 17, 33}); }
+
+double normal() { return std::normal_distribution<double>()(generator); }
+
+// Whole numbers put rays on faces and diagonals. Scales reach from tiny pixels to a far source.
+std::vector<double> random_vectors(Index views) {
+  std::vector<double> numbers;
+  const bool whole = generator() % 3 == 0;
+  for (Index vector = 0; vector < 4 * views; ++vector) {
+    const double scale = vector % 4 < 2 ? any_of({0.01, 3., 3., 40., 40., 1e3, 1e8, 1e15})
+                                        : any_of({1e-9, 0.1, 1., 1., 1., 1., 9., 1e6});
+    for (int i = 0; i < 3; ++i)
+      numbers.push_back(scale * (whole ? std::round(normal()) : normal()));
+  }
+  return numbers;
+}
+
+template <class T>
+std::vector<T> random_values(Index count) {
+  std::vector<T> values(count);
+  for (T& value : values) value = T(normal());
+  return values;
+}
+
+// The number of calls that ran.
+int run_everything(cpu::Team& team, const Scan& scan) {
+  const Index directions = any_of({1, 8});
+  int calls = 0;
+  for (int kernel = 0; kernel < 6; ++kernel)
+    for (int operation = 0; operation < 5; ++operation)
+      for (int scheme = 0; scheme < (operation < 2 ? 1 : 3); ++scheme) {
+        const bool many = Operation(operation) == Operation::project_derivatives;
+        const Index count = many ? directions : operation < 2 ? 0 : 1;
+        auto volume = random_values<TM_REAL>(scan.shape.z * scan.shape.y * scan.shape.x);
+        auto images = random_values<TM_REAL>(scan.pixels() * (many ? 1 + count : 1));
+        auto tangents = random_values<double>(count * scan.views * 12);
+        try {
+          cpu::TM_ISA::run<TM_REAL>(
+              team, {Operation(operation), Kernel(kernel), Scheme(scheme), sizeof(TM_REAL) == 8,
+                     scan, volume.data(), images.data(), tangents.data(), count});
+          ++calls;
+        } catch (const std::invalid_argument&) {  // a combination that is not offered
+        }
+      }
+  return calls;
+}
+
+}  // namespace
+
+int main(int, char** arguments) {
+  cpu::Team team(2, [] {});
+  int calls = 0;
+  for (int left = std::atoi(arguments[1]); left > 0;) {
+    const Index views = any_of({1, 2});
+    const std::vector<double> vectors = random_vectors(views);
+    const std::vector<double> metrics{1, 0, 0, 0, 1, 0, 0, 0, 1, 2, 1, 0, 1, 3, 0, 0, 0, 0.1};
+    const Scan scan{{any_size(), any_size(), any_size()},
+                    any_size(),
+                    views,
+                    any_size(),
+                    generator() % 3 != 0,
+                    vectors.data(),
+                    metrics.data()};
+    if (!scan.frame(0).valid() || !scan.frame(views - 1).valid()) continue;
+    calls += run_everything(team, scan);
+    --left;
+  }
+  std::printf("%d kernel calls ran clean\n", calls);
+  return calls == 0;
+}
