@@ -1,6 +1,6 @@
 # The sources of cuda/, built against the cuda_runtime.h of this directory. Nothing is installed.
 
-set(TOMOMOTION_SANITIZER address CACHE STRING "The emulated kernels' -fsanitize=, or empty for none")
+set(TOMOMOTION_SANITIZER address CACHE STRING "The emulated kernels' -fsanitize=, if any")
 set(sources ${PROJECT_SOURCE_DIR}/cuda)
 
 include_directories(. ${PROJECT_SOURCE_DIR}/csrc)
