@@ -12,7 +12,7 @@ WATER = 0.02  # per mm
 
 
 def load_head(path, n, size=256.0):
-    """Attenuation per mm on an ``n``³ grid over a cube of ``size`` mm, with the CT at its centre."""
+    """Attenuation per mm on an ``n``³ grid over a cube of ``size`` mm, the CT at its centre."""
     image = nibabel.load(path)
     hounsfield = torch.from_numpy(np.ascontiguousarray(image.get_fdata(dtype=np.float32).T))
     volume = WATER * (1 + hounsfield / 1000).clamp(min=0)

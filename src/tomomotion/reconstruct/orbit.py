@@ -94,7 +94,7 @@ def transposed(geometry: Geometry) -> Geometry:
 
 
 def to_pixels(geometry: Geometry, points: Tensor) -> Tensor:
-    """``(views, n, 2)``: the row and column, from the detector's centre, of ``(n, 3)`` points."""
+    """``(views, n, 2)``: the row and column, from the detector's centre, of some points."""
     source, detector, v, u = geometry.vectors.unbind(1)
     origin, ray = (source, detector - source) if geometry.is_cone else (detector, source)
     seen = (points - origin[:, None]) @ torch.linalg.inv(torch.stack([v, u, ray], 1))

@@ -50,7 +50,7 @@ class RayWeights:
             self.half_fan = offset.sign(), overlap, torch.minimum(2 * overlap, offset.abs())
 
     def __call__(self, views: slice, rows: Tensor, columns: Tensor) -> Tensor:
-        """Weights that broadcast to ``(rows, views, columns)``, at pixels counted from the centre."""
+        """Weights that broadcast to ``(rows, views, columns)``, for pixels from the centre."""
         if self.is_cone:
             parts = [_on_pixels(part, rows, columns) for part in self.rays[views].unbind(2)]
             length = torch.hypot(torch.hypot(parts[0], parts[1]), parts[2])
@@ -67,7 +67,7 @@ class RayWeights:
         return weights * own / (own + self._presence(opposite, -lateral))
 
     def _lateral(self, views: slice, rows: Tensor, columns: Tensor) -> Tensor:
-        """How far a ray passes from the axis: an angle in a cone beam, a length in a parallel one."""
+        """How far a ray passes from the axis: an angle in a cone beam, otherwise a length."""
         sideways = _on_pixels(self.sideways[views], rows, columns)
         if not self.is_cone:
             return sideways

@@ -1,0 +1,144 @@
+"""Which motions an estimate from the scan alone may use, and least squares within them."""
+
+from collections.abc import Callable, Collection
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..geometry import spline_basis
+from .checks import check_count
+from .gantry import PARAMETERS, Gantry
+
+CONSTANT = ("across", "roll", "tilt")
+"""The parameters whose mean the data determine: the axis's offset, roll and tilt. A constant shift
+along the axis, spin or depth only moves or scales the reconstruction."""
+
+
+class Freedom:
+    """Motion as a part that varies by view, plus a part that is constant in the gantry's frame.
+
+    A *state* is ``(views + 1, 6)``: the varying part of each view, then the constant part. The
+    varying part never moves or scales the object as a whole, which fixes the gauge.
+
+    Attributes:
+        varies: ``(6,)`` booleans, the parameters that may change by view.
+        constant: ``(6,)`` booleans, those that may have a constant part.
+    """
+
+    def __init__(self, gantry: Gantry, free: Any, constant: Any, knots: int | None) -> None:
+        self.gantry = gantry
+        self.varies = _chosen(PARAMETERS if free is None else free, PARAMETERS, "free")
+        self.constant = _chosen(CONSTANT if constant is None else constant, CONSTANT, "constant")
+        if constant is None and free is not None:
+            self.constant &= self.varies
+        self.visible = torch.tensor([gantry.geometry.is_cone or p != "depth" for p in PARAMETERS])
+        self.varies &= self.visible
+        if not (self.varies | self.constant).any():
+            raise ValueError("free and constant leave nothing that this scan can determine.")
+
+        views = len(gantry.geometry)
+        # (views, 6, 6): the parameters of a shift and a turn of the object, in its own axes.
+        self._rigid = gantry.directions.new_zeros(views, 6, 6)
+        self._rigid[:, :3, :3], self._rigid[:, 3:, 3:] = gantry.directions.split(3, 1)
+        self._spline = None
+        if knots is not None:
+            if check_count(knots, "knots", least=2) > views:
+                raise ValueError(f"knots must not exceed the {views} views, but is {knots}.")
+            self._spline = spline_basis(knots, torch.linspace(0, 1, views, dtype=torch.float64))
+
+    def rest(self) -> Tensor:
+        """The state of no motion."""
+        return self._rigid.new_zeros(len(self._rigid) + 1, 6)
+
+    def projection(self, varying: Tensor, constant: Tensor) -> Callable[[Tensor], Tensor]:
+        """The map from parameters to the nearest state that uses only those which are flagged."""
+        metric = torch.eye(6).to(self._rigid).expand_as(self._rigid)
+        return self.solver(metric, 1e2 * varying.to(metric), 1e3 * constant.to(metric))
+
+    def solver(
+        self, curvature: Tensor, spread: Tensor, reach: Tensor
+    ) -> Callable[[Tensor], Tensor]:
+        """The map from ``b`` to the state that minimises ``½ θᵀ H θ − bᵀ θ`` plus a prior.
+
+        Args:
+            curvature: ``(views, 6, 6)``, each view's ``H``.
+            spread: ``(6,)``, the prior's standard deviation of the varying parts; 0 holds one.
+            reach: ``(6,)``, the same for the constant parts.
+        """
+        views = len(curvature)
+        spread, reach = spread * self.varies, reach * self.constant
+        gauge = self._gauge(spread > 0)
+        if self._spline is None:
+            local = posterior(curvature, spread)
+            basis = reach.diag().expand(views, 6, 6)
+            prior = torch.eye(6).to(basis)
+        else:
+            local, smooth = torch.zeros_like(curvature), self._smooth_basis(spread, gauge)
+            basis = torch.cat([reach.diag().expand(views, 6, 6), smooth], 2)
+            prior, gauge = torch.eye(basis.shape[2]).to(basis), gauge[..., :0]
+
+        # The views couple only through a few columns: coefficients, then Lagrange multipliers.
+        coupling = torch.cat([curvature @ basis, gauge], 2)
+        response = local @ coupling
+        count = len(prior)
+        schur = -coupling.flatten(0, 1).T @ response.flatten(0, 1)
+        schur[:count, :count] += prior + basis.flatten(0, 1).T @ coupling.flatten(0, 1)[:, :count]
+        factors = torch.linalg.lu_factor(schur)
+
+        def solve(b: Tensor) -> Tensor:
+            right = -b.flatten() @ response.flatten(0, 1)
+            right[:count] += b.flatten() @ basis.flatten(0, 1)
+            shared = torch.linalg.lu_solve(*factors, right[:, None])[:, 0]
+            varying = (local @ b[:, :, None])[:, :, 0] - response @ shared
+            return torch.cat(
+                [varying + basis[..., 6:] @ shared[6:count], (reach * shared[:6])[None]]
+            )
+
+        return solve
+
+    def _gauge(self, active: Tensor) -> Tensor:
+        """``(views, 6, n)``: orthonormal motions of the whole object, in active parameters."""
+        zoom = torch.zeros_like(self._rigid[..., :1])
+        zoom[:, PARAMETERS.index("depth")] = 1
+        modes = _span(torch.cat([self._rigid, zoom], 2) * self.visible[:, None])
+        held = modes[:, ~active].flatten(0, 1)
+        shares, mixes = torch.linalg.eigh(held.T @ held)
+        return modes @ mixes[:, shares < 0.01] * active[:, None]
+
+    def _smooth_basis(self, spread: Tensor, gauge: Tensor) -> Tensor:
+        """``(views, 6, n)``: splines of the object's pose, scaled to have a unit prior."""
+        assert self._spline is not None
+        basis = (self._rigid[..., None] * self._spline[:, None, None]).flatten(2)
+        basis = basis * (spread > 0)[:, None]
+        basis = basis - gauge @ (gauge.flatten(0, 1).T @ basis.flatten(0, 1))
+        return _span(_span(basis) / spread.where(spread > 0, 1.0)[:, None]) * spread[:, None]
+
+
+def parameters(state: Tensor) -> Tensor:
+    """``(views, 6)``: the sum of both parts."""
+    return state[:-1] + state[-1]
+
+
+def posterior(curvature: Tensor, spread: Tensor) -> Tensor:
+    """``(H + diag(spread)⁻²)⁻¹``, also where the spread is zero."""
+    outer = spread[:, None] * spread
+    return outer * torch.linalg.inv(outer * curvature + torch.eye(6).to(curvature))
+
+
+def _span(columns: Tensor) -> Tensor:
+    """An orthonormal basis of the ``(views, 6, n)`` columns."""
+    if columns.shape[2] == 0:
+        return columns
+    values, mixes = torch.linalg.eigh(columns.flatten(0, 1).T @ columns.flatten(0, 1))
+    kept = values > 1e-12 * values[-1].clamp(min=1e-6)
+    return columns @ (mixes[:, kept] / values[kept].sqrt())
+
+
+def _chosen(names: Any, allowed: tuple[str, ...], argument: str) -> Tensor:
+    names = (names,) if isinstance(names, str) else names
+    if not isinstance(names, Collection) or not all(
+        isinstance(name, str) and name in allowed for name in names
+    ):
+        raise ValueError(f"{argument} must hold names out of {allowed}, not {names!r}.")
+    return torch.tensor([name in names for name in PARAMETERS])
