@@ -171,7 +171,7 @@ def main():
     parser.add_argument("path", help="a head CT as a NIfTI file, or cylinder.tif")
     parser.add_argument("--views", type=int, default=360, help="views, or realisations of noise")
     parser.add_argument("--voxels", type=int, default=256)
-    parser.add_argument("--iterations", type=int, default=3, help="of weighted least squares")
+    parser.add_argument("--iterations", type=int, default=2, help="of weighted least squares")
     parser.add_argument("--seed", type=int, default=2024)
     parser.add_argument("--figure", type=Path)
     parser.add_argument("--cache", type=Path, help="a directory in which to keep the prior")

@@ -35,7 +35,7 @@ class Detail(NamedTuple):
 def compare(level: Level, stack: Tensor, mask: Tensor | None) -> Detail:
     """Compare the last two of ``(n, dof + 2, rows, columns)``: simulation and measurement."""
     widths = _widths(level)
-    images = laplacian(level, stack)
+    images = laplacian(level, stack.to(level.x.dtype)).double()
     inside = torch.ones_like(images[:, :1])
     if mask is not None:
         reach = [2 * _radius(width) + 3 if width else 1 for width in widths]
@@ -46,7 +46,7 @@ def compare(level: Level, stack: Tensor, mask: Tensor | None) -> Detail:
     images[:, -1:] *= sizes[:, 1:]
     slopes, simulated, measured = images[:, :-2], images[:, -2:-1], images[:, -1:]
 
-    block = [math.ceil(5 * width) if width else 1 for width in widths]
+    block = [max(4, math.ceil(2.5 * width)) if width else 1 for width in widths]
     products = torch.cat([simulated.square(), simulated * measured, measured.square()], 1) * inside
     blocks = avg_pool2d(products, block, ceil_mode=True, divisor_override=math.prod(block))
     own, cross, other = _regions(blocks).split(1, 1)
@@ -93,11 +93,17 @@ def laplacian(level: Level, images: Tensor, *, transpose: bool = False) -> Tenso
 
 
 def _widths(level: Level) -> list[float]:
-    """The Gaussian's standard deviation in pixels along each axis; zero along one too short."""
-    ratios = [level.spacing / pitch if level.is_final else 1.0 for pitch in level.scene.pitch]
+    """The Gaussian's standard deviation in pixels along each axis; zero along one too short.
+
+    Under about a voxel, the derivative images are mostly the prior's noise. The Gauss-Newton
+    curvature is then several times too high, which slows the solver and shrinks the covariance.
+    """
+    widths = [
+        1.25 * level.spacing / pitch if level.is_final else 0.7 for pitch in level.scene.pitch
+    ]
     return [
-        min(max(0.7, ratio / 2), count / 12) if count >= 8 else 0.0
-        for ratio, count in zip(ratios, level.shape, strict=True)
+        min(max(0.7, width), count / 24) if count >= 8 else 0.0
+        for width, count in zip(widths, level.shape, strict=True)
     ]
 
 
