@@ -59,10 +59,28 @@ def results(shard, file):
     return found | {name: (fit.pose.matrix, fit.score, fit.converged) for name, fit in fits.items()}
 
 
+def refusals(file):
+    """What this rank says, for a tensor and a memory map, if only the last view is degenerate."""
+    vg, pg = scene()
+    vectors = pg.vectors.clone().requires_grad_()
+    A = tm.distributed.shard(tm.operator(vg, tm.Geometry(vectors, pg.det_shape, True)))
+    vectors.detach()[-1, 3] = 0
+    np.save(file, np.ones(A.range_shape))
+    messages = []
+    for y in (noise(A.range_shape), np.load(file, mmap_mode="r")):
+        try:
+            A.T(y)
+        except ValueError as error:
+            messages.append(str(error))
+    return messages
+
+
 if __name__ == "__main__":
     rank, folder = int(sys.argv[1]), Path(sys.argv[2])
     meeting = (folder / "meeting").as_uri()
     dist.init_process_group("gloo", meeting, timedelta(seconds=120), world_size=2, rank=rank)
+    messages = refusals(folder / f"ones{rank}.npy")
+    assert ["Another rank" in message for message in messages] == [rank == 0] * 2
     found = results(tm.distributed.shard, folder / f"scan{rank}.npy")
     # Spoiling the views that belong to the other rank shows that this one never reads them.
     A, _, y, _ = head_scan(21)

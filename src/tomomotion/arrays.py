@@ -35,6 +35,8 @@ def as_tensor(value: Any, name: str) -> Tensor:
     if isinstance(value, Tensor):
         if value.is_complex() or value.layout != torch.strided:
             raise TypeError(f"{name} must be dense and real, not {value.layout} {value.dtype}.")
+        if not torch.compiler.is_compiling() and value.is_neg():  # a sign the kernels cannot see
+            value = value.resolve_neg()
         return value if value.dtype in (torch.float32, torch.float64) else value.float()
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise TypeError(f"{name} has masked entries; choose their value with {name}.filled(...).")

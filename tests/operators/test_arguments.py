@@ -50,7 +50,7 @@ ODD_ARRAYS = {
     "unaligned": in_records,
     "integer tensor": lambda a: torch.from_numpy(a).int(),
     "transposed tensor": lambda a: torch.from_numpy(a.T.copy()).permute(2, 1, 0),
-    "negated tensor": lambda a: torch.complex(torch.zeros(a.shape), -torch.tensor(a)).conj().imag,
+    "negated tensor": lambda a: torch._neg_view(-torch.tensor(a)),
 }
 
 
@@ -171,6 +171,8 @@ def test_bad_poses_are_refused(B):
         B(data, pose=np.diag([2.0, 1, 1, 1]))
     with pytest.raises(TypeError, match="pose must be"):
         B(data, pose="still")
+    with pytest.raises(TypeError, match="write pose="):
+        B(data, tm.Pose())
     with pytest.raises(ValueError, match="Mixed devices"):
         B(data, pose=tm.Pose(torch.zeros(3, device="meta")))
 

@@ -70,6 +70,33 @@ def test_a_fan_of_wide_rays_stays_inside_its_slice_when_reconstructing():
     assert distance(tm.wls(A, A(x), initial=x, iterations=5), x) < 1e-4
 
 
+@pytest.mark.parametrize("model", ["astra", "joseph", "voxel", "footprint"])
+@pytest.mark.parametrize("kind", ["parallel", "fanflat"])
+def test_planar_supersampling_keeps_the_values(kind, model):
+    A, B = (tm.operator(VG, planar(kind), n, n, model=model) for n in (1, 2))
+    y = A(image())
+    assert distance(B(image()), y) < 0.03
+    assert distance(B.jacobian(image())[0], y) < 0.03
+    assert distance(B.T(y), A.T(y)) < 0.03
+
+
+@pytest.mark.parametrize("model", ["astra", "voxel", "footprint"])
+@pytest.mark.parametrize("kind", ["parallel", "fanflat"])
+def test_planar_derivatives_stay_in_the_plane(kind, model):
+    A, x = tm.operator(VG, planar(kind), model=model), torch.from_numpy(image())
+    in_plane = [False, True, True, True, False, False]
+    both = torch.tensor([0, 0.7, -0.4, 0.2, 0, 0], requires_grad=True)
+    pose = tm.Pose(both[:3], both[3:])
+    for result in (A(x, pose=pose), A.T(A(x), pose=pose) * x):
+        assert (torch.autograd.grad(result.square().sum(), both)[0] != 0).tolist() == in_plane
+    assert A.jacobian(x, pose=pose.detach())[1].flatten(1).any(1).tolist() == in_plane
+
+
+def test_a_planar_volume_is_refused_for_a_detector_with_rows():
+    with pytest.raises(ValueError, match="2D, but the detector has 3 rows"):
+        tm.operator(VG, astra.create_proj_geom("parallel3d", 1, 1, 3, 8, ANGLES))
+
+
 def test_cylindrical_detectors_are_refused_by_name():
     pg = {"type": "cyl_cone_vec", "DetectorRowCount": 4, "DetectorColCount": 4}
     with pytest.raises(ValueError, match="Cylindrical"):

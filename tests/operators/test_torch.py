@@ -275,6 +275,7 @@ def test_an_operator_moves_to_a_device():
     y, J = A.jacobian(torch.empty(A.domain_shape, device="meta"))
     assert (A.geometry.vectors.is_meta, y.is_meta, A.additive) == (True, True, True)
     assert J.shape == (6, y.shape[0], VIEWS, y.shape[2])
+    assert tm.operator(*scene()).T.to("meta").T.geometry.vectors.is_meta
 
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda A: pickle.loads(pickle.dumps(A))])

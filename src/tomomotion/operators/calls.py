@@ -11,9 +11,10 @@ from torch import Tensor
 from .. import arrays
 from ..backend import Kernel
 from ..geometry import index_views
-from . import autograd, checks, kernels, supersampling
+from . import autograd, checks, kernels, planar, sharding
 from .kernels import Operation, System
 from .models import MODELS
+from .supersampling import Supersampling
 
 if TYPE_CHECKING:
     from .projector import Operator
@@ -49,9 +50,9 @@ def call(A: Operator, operation: Operation, kernel: Kernel, data: Any, out: Any,
         checks.output(target, shape, device, name)
         if unread or autograd.is_ordinary(source):
             checks.separate(target, array, name)
-    factors = supersampling_of(A, kernel)
+    sampling = supersampling_of(A, kernel)
     direct = None
-    if untracked and not unread and factors == (1, 1):
+    if untracked and not unread and sampling.copies == 1:
         direct = _writable_in_place(target, source)
     if direct is not None:
         if A.additive:
@@ -64,11 +65,11 @@ def call(A: Operator, operation: Operation, kernel: Kernel, data: Any, out: Any,
         if unread:
             result = _backproject_from_disk(A, kernel, vectors, metric, source)
         elif untracked:
-            result = _accumulate(system, operation, vectors, metric, source, factors)
+            result = _accumulate(system, operation, vectors, metric, source, sampling)
         else:
-            result = _record(system, operation, vectors, metric, expand(source, batch), factors)
-        if factors != (1, 1):
-            result /= supersampling.count(*factors)
+            result = _record(system, operation, vectors, metric, expand(source, batch), sampling)
+        if sampling.copies > 1:
+            result /= sampling.copies
         result = result.squeeze(-3) if A.is_2d else result
         if target is None:
             target = arrays.like(result, array)
@@ -101,18 +102,10 @@ def locate(A: Operator, pose: Any, device: torch.device, name: str) -> tuple[Ten
     """The views' vectors and metric in voxel units, on the device of the argument ``name``."""
     vectors, metric = index_views(A.volume, A.geometry, pose)
     checks.device(vectors, device, name)
-    return narrow_row(A, arrays.send(vectors, device)), arrays.send(metric, device)
-
-
-def narrow_row(A: Operator, vectors: Tensor) -> Tensor:
-    """Keep the row of a 2D fan beam inside the slice, for the models that average over pixels.
-
-    At its full height the row would also see the air above and below the slice's far side.
-    """
-    if not (A._is_slice and A.geometry.is_cone and A.model in ("distance", "footprint")):
-        return vectors
-    source, detector, v, u = vectors.unbind(-2)
-    return torch.stack([source, detector, v / 4, u], -2)
+    vectors = arrays.send(vectors, device)
+    if A._is_slice:
+        vectors = planar.confine(vectors, A.geometry.is_cone, A.model)
+    return vectors, arrays.send(metric, device)
 
 
 def describe(A: Operator, kernel: Kernel) -> System:
@@ -125,12 +118,13 @@ def projection_shape(A: Operator, views: int) -> tuple[int, ...]:
     return (views, columns) if A.is_2d else (rows, views, columns)
 
 
-def supersampling_of(A: Operator, kernel: Kernel) -> tuple[int, int]:
-    """Sub-voxels and sub-pixels a side. ASTRA uses one in each direction; a matched pair, both."""
+def supersampling_of(A: Operator, kernel: Kernel) -> Supersampling:
+    """ASTRA uses sub-pixels in one direction and sub-voxels in the other; a matched pair, both."""
     model = MODELS[A.model]
-    return (
+    return Supersampling(
         A.voxel_supersampling if kernel == model.back else 1,
         A.detector_supersampling if kernel == model.forward else 1,
+        A._is_slice,
     )
 
 
@@ -145,12 +139,12 @@ def _record(
     vectors: Tensor,
     metric: Tensor,
     data: Tensor,
-    factors: tuple[int, int],
+    sampling: Supersampling,
 ) -> Tensor:
-    if factors == (1, 1) and operation == "project":
+    if sampling.copies == 1 and operation == "project":
         return autograd.project(system, vectors, metric, data)
     total = None
-    for each in supersampling.shifted(vectors, system.cone, *factors):
+    for each in sampling.scans(vectors, system.cone):
         term = autograd.apply(system, operation, each, metric, data)
         total = term if total is None else total + term
     assert total is not None
@@ -163,12 +157,12 @@ def _accumulate(
     vectors: Tensor,
     metric: Tensor,
     data: Tensor,
-    factors: tuple[int, int],
+    sampling: Supersampling,
     out: Tensor | None = None,
 ) -> Tensor:
     """The sum over the supersampled scans, without a graph, added to ``out``."""
     data = expand(data, tuple(vectors.shape[:-3]))
-    for each in supersampling.shifted(vectors, system.cone, *factors):
+    for each in sampling.scans(vectors, system.cone):
         out = kernels.evaluate(system, operation, each, metric, data, out=out)
     assert out is not None
     return out
@@ -181,12 +175,14 @@ def _backproject_from_disk(
     local, own, total = A.share()
     if vectors.shape[-3] != A.geometry.num_angles:  # one view, repeated for a moving object
         local, own, total = A, slice(0, vectors.shape[-3]), lambda whole: whole
-    system, factors = describe(local, kernel), supersampling_of(A, kernel)
+    system, sampling = describe(local, kernel), supersampling_of(A, kernel)
     out, step = None, arrays.view_chunks(data.shape)[0].stop
-    for start in range(own.start, own.stop, step):
-        views = slice(start, min(start + step, own.stop))
-        part = vectors[..., views, :, :], metric[..., views, :, :], arrays.read_views(data, views)
-        out = _accumulate(system, "backproject", *part, factors, out)
+    with sharding.together(None if local is A else A.kernels, vectors):
+        for start in range(own.start, own.stop, step):
+            views = slice(start, min(start + step, own.stop))
+            part = vectors[..., views, :, :], metric[..., views, :, :]
+            values = arrays.read_views(data, views)
+            out = _accumulate(system, "backproject", *part, values, sampling, out)
     assert out is not None
     return total(out)
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import arrays
+from ..geometry import Pose, hosts
 
 _AXES = {
     ("volume", 2): "(y, x)",
@@ -82,7 +83,11 @@ def output(out: Any, expected: tuple[int, ...], place: torch.device, name: str) 
         if not out.flags.writeable:
             raise ValueError("out is read-only; pass an array that may be written to.")
     else:
-        raise TypeError(f"out must be a NumPy array, tensor or ts.Data, not {type(out).__name__}.")
+        is_pose = isinstance(out, Pose) or hosts.is_transform(out)
+        hint = " To give a pose, write pose=." if is_pose else ""
+        raise TypeError(
+            f"out must be a NumPy array, tensor or ts.Data, not {type(out).__name__}.{hint}"
+        )
     if not floating:
         raise TypeError(f"out must have a floating-point type, not {out.dtype}.")
     if tuple(out.shape) != expected:

@@ -33,7 +33,8 @@ def operator(
         voxel_supersampling: Sub-voxels along each axis; 1 by default.
         detector_supersampling: Sub-pixels along each axis; 1 by default. As in ASTRA, model
             ``"astra"`` uses sub-pixels in ``A`` and sub-voxels in ``A.T``. The other models use
-            both in both directions, and so stay matched.
+            both in both directions, and so stay matched. A 2D scan is supersampled within its
+            plane only.
         additive: Whether calls add to ``out`` instead of overwriting it; not by default.
         model: ``"astra"`` (the default), ``"joseph"``, ``"voxel"``, ``"siddon"``, ``"distance"``
             or ``"footprint"``.

@@ -11,7 +11,7 @@ from .. import arrays
 from ..backend import Views
 from ..geometry import Geometry, Pose, as_pose, rotations
 from ..geometry.beams import point_rows
-from . import autograd, calls, checks, kernels, supersampling
+from . import autograd, calls, checks, kernels, planar
 from .models import MODELS
 
 if TYPE_CHECKING:
@@ -49,7 +49,9 @@ def along(A: Operator, volume: Any, tangents: Tensor, pose: Any) -> tuple[Any, A
     checks.shape(x.shape, A.domain_shape, "volume", "volume", batch=True)
     x = x.unsqueeze(-3) if A.is_2d else x
     vectors, metric = calls.locate(A, pose, x.device, "volume")
-    tangents = calls.narrow_row(A, _to_voxels(A, tangents, pose, vectors))
+    tangents = _to_voxels(A, tangents, pose, vectors)
+    if A._is_slice:
+        tangents = planar.confine_tangents(tangents, A.geometry.is_cone, A.model)
     batch = checks.batch(x.shape[:-3], vectors.shape[:-3], "volume")
     if not isinstance(array, Tensor):
         vectors, tangents = vectors.detach(), tangents.detach()
@@ -57,21 +59,18 @@ def along(A: Operator, volume: Any, tangents: Tensor, pose: Any) -> tuple[Any, A
     tangents = tangents.expand(*batch, -1, *vectors.shape[-3:])
 
     system = calls.describe(A, MODELS[A.model].forward)
-    factors = calls.supersampling_of(A, system.kernel)
+    sampling = calls.supersampling_of(A, system.kernel)
     terms = (
         _images(system, each, metric, x, directions)
         for each, directions in zip(
-            supersampling.shifted(vectors, system.cone, *factors),
-            supersampling.shifted_tangents(tangents, *factors),
-            strict=True,
+            sampling.scans(vectors, system.cone), sampling.tangents(tangents), strict=True
         )
     )
     y, J = next(terms)
-    if factors != (1, 1):
+    if sampling.copies > 1:
         for more_y, more_J in terms:
             y, J = y + more_y, J + more_J
-        count = supersampling.count(*factors)
-        y, J = y / count, J / count
+        y, J = y / sampling.copies, J / sampling.copies
     if A.is_2d:
         y, J = y.squeeze(-3), J.squeeze(-3)
     y, J = arrays.like(y, array), arrays.like(J, array)

@@ -60,6 +60,11 @@ class Operator:
                 f"The volume or its pose has {steps} steps, but the scan has {views} views. "
                 "Give one step, or one for each view."
             )
+        if hosts.is_planar(volume_geometry) and self.geometry.det_shape[0] > 1:
+            raise ValueError(
+                f"volume_geometry is 2D, but the detector has {self.geometry.det_shape[0]} rows. "
+                "Give astra.create_vol_geom a number of slices, or use a 2D projection geometry."
+            )
         self.is_2d = (
             self.volume.shape[0] == 1
             and self.geometry.det_shape[0] == 1
@@ -174,7 +179,7 @@ class Operator:
             gradient=gradient,
             kernels=self.kernels,
         )
-        other._is_slice = self._is_slice and other.geometry.det_shape[0] == 1
+        other._is_slice = self._is_slice and other.range_shape[0] == other.domain_shape[0] == 1
         return other
 
     def with_kernels(self, kernels: Kernels | None) -> Operator:

@@ -5,6 +5,8 @@ Every rank makes the same calls and receives the whole result, so the layers abo
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -39,15 +41,17 @@ class ShardedKernels:
     def project(self, kernel: Kernel, views: Views, volume: Tensor, out: Tensor) -> None:
         own, part = self._select(views)
         images = out.new_zeros(out[..., own, :].shape)
-        if len(part.vectors):
-            self._kernels.project(kernel, part, volume, images)
+        with together(self, part.vectors):
+            if len(part.vectors):
+                self._kernels.project(kernel, part, volume, images)
         self._gather(images, out)
 
     def backproject(self, kernel: Kernel, views: Views, projections: Tensor, out: Tensor) -> None:
         own, part = self._select(views)
         volume = torch.zeros_like(out)
-        if len(part.vectors):
-            self._kernels.backproject(kernel, part, projections[:, own].contiguous(), volume)
+        with together(self, part.vectors):
+            if len(part.vectors):
+                self._kernels.backproject(kernel, part, projections[:, own].contiguous(), volume)
         out += self.total(volume)
 
     def gradient(
@@ -55,9 +59,10 @@ class ShardedKernels:
     ) -> Tensor:
         own, part = self._select(views)
         result = views.vectors.new_zeros(views.vectors.shape)
-        if len(part.vectors):
-            images = projections[:, own].contiguous()
-            result[own] = self._kernels.gradient(kernel, scheme, part, volume, images)
+        with together(self, part.vectors):
+            if len(part.vectors):
+                images = projections[:, own].contiguous()
+                result[own] = self._kernels.gradient(kernel, scheme, part, volume, images)
         return self.total(result)
 
     def project_derivatives(
@@ -71,9 +76,10 @@ class ShardedKernels:
     ) -> None:
         own, part = self._select(views)
         images = out.new_zeros(out[..., own, :].shape)
-        if len(part.vectors):
-            directions = tangents[:, own]
-            self._kernels.project_derivatives(kernel, scheme, part, directions, volume, images)
+        with together(self, part.vectors):
+            if len(part.vectors):
+                directions = tangents[:, own]
+                self._kernels.project_derivatives(kernel, scheme, part, directions, volume, images)
         self._gather(images, out)
 
     def backproject_derivative(
@@ -87,9 +93,12 @@ class ShardedKernels:
     ) -> None:
         own, part = self._select(views)
         volume = torch.zeros_like(out)
-        if len(part.vectors):
-            images = projections[:, own].contiguous()
-            self._kernels.backproject_derivative(kernel, scheme, part, tangent[own], images, volume)
+        with together(self, part.vectors):
+            if len(part.vectors):
+                images = projections[:, own].contiguous()
+                self._kernels.backproject_derivative(
+                    kernel, scheme, part, tangent[own], images, volume
+                )
         out += self.total(volume)
 
     @property
@@ -97,9 +106,6 @@ class ShardedKernels:
         return self.local or backend
 
     def _select(self, views: Views) -> tuple[slice, Views]:
-        # Left to the kernels, only one rank would raise, and the others would wait for it.
-        if views.vectors.is_cpu and not views.vectors.isfinite().all():
-            raise ValueError("The pose or geometry holds NaN or infinity.")
         own = self.own(len(views.vectors))
         return own, Views(views.vectors[own], views.metric[own], views.cone)
 
@@ -113,3 +119,24 @@ class ShardedKernels:
                 source = rank if self.group is None else dist.get_global_rank(self.group, rank)
                 dist.broadcast(received, source, group=self.group)
                 place += received
+
+
+@contextmanager
+def together(kernels: Kernels | None, like: Tensor) -> Iterator[None]:
+    """If this block refuses its views on one rank, raise on all, so that none is left waiting.
+
+    GPU kernels refuse nothing, and asking would make the host wait for them.
+    """
+    if not (isinstance(kernels, ShardedKernels) and like.is_cpu):
+        yield
+        return
+    try:
+        yield
+    except ValueError:
+        kernels.total(like.new_ones(1))
+        raise
+    if kernels.total(like.new_zeros(1)):
+        raise ValueError(
+            "Another rank refused its views, such as for a geometry that is degenerate or not "
+            "finite. Its error has the details."
+        )

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+import torch
+
 from . import calls
 from .models import MODELS
 
@@ -46,6 +48,10 @@ class Transpose:
     def T(self) -> Operator:
         """The forward operator."""
         return self.parent
+
+    def to(self, device: torch.device | str) -> Transpose:
+        """``A.to(device).T``."""
+        return self.parent.to(device).T
 
     @property
     def additive(self) -> bool:
