@@ -22,6 +22,7 @@ nav:
       - topics/projection-matrices.md
       - topics/models.md
       - topics/gradients.md
+      - topics/reconstruction.md
       - topics/torch.md
       - topics/large-scans.md
       - topics/gpu.md

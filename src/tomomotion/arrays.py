@@ -129,8 +129,9 @@ def overlap(first: Any, second: Any) -> bool:
     first, second = _bytes_of(first), _bytes_of(second)
     if not (isinstance(first, np.ndarray) and isinstance(second, np.ndarray)):
         return False
+    effort: Any = 10_000  # NumPy's stubs admit only its two presets
     try:
-        return bool(np.shares_memory(first, second, max_work=10_000))
+        return bool(np.shares_memory(first, second, max_work=effort))
     except RuntimeError:  # too hard to decide
         return True
 
