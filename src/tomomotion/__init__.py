@@ -1,6 +1,8 @@
 """X-ray projectors that are differentiable in pose and geometry, and motion estimation on them."""
 
 from . import distributed, losses, nn, phantom, plot
+from .estimate.align import align
+from .estimate.autofocus import autofocus
 from .estimate.calibrate import calibrate
 from .estimate.monitor import Step
 from .estimate.register import register
@@ -19,7 +21,9 @@ __all__ = [
     "Pose",
     "Step",
     "Volume",
+    "align",
     "as_geometry",
+    "autofocus",
     "bridge",
     "calibrate",
     "cone_vec",
