@@ -59,12 +59,24 @@ struct View {
 
 namespace detail {
 
+// Removes the rounding of cos(pi / 2) and its like, so that a ray that is meant to run in a face
+// between voxels does not wander from side to side.
+TM_FN double snap(double x) {
+  const double nearest = floor(16 * x + 0.5) / 16;
+  return abs(x - nearest) < 1e-12 ? nearest : x;
+}
+
+template <class T>
+TM_FN Vec3<T> snap(const Vec3<double>& v) {
+  return {T(snap(v.z)), T(snap(v.y)), T(snap(v.x))};
+}
+
 template <class T>
 TM_FN PixelField<T> pixel_field(const Vec3<double>& centre, double spread, const Frame& frame,
                                 const Scan& scan) {
   const Vec3<double> row = spread * frame.row, col = spread * frame.col;
   const Vec3<double> first = centre - (0.5 * (scan.rows - 1)) * row - (0.5 * (scan.cols - 1)) * col;
-  return {first.as<T>(), row.as<T>(), col.as<T>()};
+  return {snap<T>(first), snap<T>(row), snap<T>(col)};
 }
 
 template <class T>

@@ -83,10 +83,13 @@ def test_siddon_is_exact_for_a_box(cone, source):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_siddon_counts_a_ray_along_voxel_faces_once(dtype):
     quarter_turns = [[0, 0, 0], [2 * EIGHTH, 0, 0], [4 * EIGHTH, 0, 0], [0, 0, 2 * EIGHTH]]
-    A = tm.operator(grid((8, 8, 8)), scan(False, (7, 7), quarter_turns), model="siddon")
-    torch.testing.assert_close(
-        A(torch.ones(8, 8, 8, dtype=dtype)), torch.full((7, 4, 7), 8.0).to(dtype)
-    )
+    A = tm.operator(grid((8, 8, 8)), scan(False, (9, 9), quarter_turns), model="siddon")
+    x = torch.zeros(8, 8, 8, dtype=dtype)
+    x[2:6, 2:6, 2:6] = 1
+    y = A(x)
+    assert (y[3:6, :, 3:6] == 4).all()
+    assert y.unique().tolist() == [0, 4]
+    assert y.sum((0, 2)).tolist() == [64] * 4
 
 
 @beams
