@@ -23,6 +23,16 @@ def test_a_projector_may_work_in_numpy_and_reuse_its_buffer():
         assert distance(found, wanted) < 1e-5
 
 
+def test_a_projector_that_overwrites_its_input_leaves_the_callers_alone():
+    def build(vg, pg):
+        A = tm.operator(vg, pg)
+        return (lambda x: A(x.mul_(2)) / 2), A.T
+
+    x = X.clone()
+    assert distance(tm.bridge(build, VOLUME, GEOMETRY)(x), tm.operator(VOLUME, GEOMETRY)(X)) < 1e-6
+    assert torch.equal(x, X)
+
+
 @pytest.mark.parametrize(
     ("build", "error", "message"),
     [

@@ -119,7 +119,7 @@ class BridgedKernels:
         def project(views: Views, volume: Tensor, det_shape: Sequence[int]) -> Tensor:
             forward = self._pair(views, volume.shape, det_shape)[0]
             shape = (det_shape[0], len(views.vectors), det_shape[1])
-            result = _checked(forward(volume.detach()), shape, volume, "forward")
+            result = _checked(forward(_copy(volume)), shape, volume, "forward")
             if kernel == "astra_voxel":
                 return result * g_matrices.cosines(views, det_shape).to(result)
             return result
@@ -134,7 +134,7 @@ class BridgedKernels:
                 cosines = g_matrices.cosines(views, det_shape).to(projections)
                 projections = projections * cosines**power
             back = self._pair(views, shape, det_shape)[1]
-            return _checked(back(projections.detach()), tuple(shape), projections, "back")
+            return _checked(back(_copy(projections)), tuple(shape), projections, "back")
 
         return backproject
 
@@ -158,6 +158,11 @@ class BridgedKernels:
                 f"not a {type(pair).__name__}."
             )
         return pair[0], pair[1]
+
+
+def _copy(tensor: Tensor) -> Tensor:
+    """What a foreign projector may overwrite."""
+    return tensor.detach().clone(memory_format=torch.contiguous_format)
 
 
 def _checked(result: Any, shape: tuple[int, ...], like: Tensor, name: str) -> Tensor:

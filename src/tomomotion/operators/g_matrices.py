@@ -33,7 +33,7 @@ def forward_terms(
     )
     # ...under which a ray meets ∇μ · E (r, 1) more matter...
     padded = F.pad(volume, (1,) * 6)
-    position = [*_positions(padded.shape, volume), 1.0]
+    position: list[Tensor | float] = [*_positions(padded.shape, volume), 1.0]
     for i in range(3):
         slope = _central_difference(padded, i)
         for j in range(4):
@@ -82,7 +82,7 @@ def back_linearisations(
 
 
 def cosines(views: Views, det_shape: Sequence[int]) -> Tensor:
-    """Of the angle between each ray and the detector's normal: ASTRA's weight over the adjoint's."""
+    """Between each ray and the detector's normal: ASTRA's weight over the adjoint's."""
     rows, cols = _positions(det_shape, views.vectors)
     edges = views.metric.diagonal(dim1=1, dim2=2).sqrt()
     vectors = (views.vectors * edges[:, None])[:, None]
@@ -106,7 +106,7 @@ def _shadows(vectors: Tensor, metric: Tensor, cone: bool, points: Tensor, astra:
 
 
 def _frame(vectors: Tensor, cone: bool) -> Tensor:
-    """``(..., 3, 4)``: the central ray, the pixel steps, and the source or the detector's centre."""
+    """``(..., 3, 4)``: the central ray, the pixel steps, and the source or detector centre."""
     first, centre, down, across = vectors.unbind(-2)
     ray, apex = (centre - first, first) if cone else (first, centre)
     return torch.stack([ray, down, across, apex], dim=-1)
