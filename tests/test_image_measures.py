@@ -18,6 +18,8 @@ def test_the_measures_match_their_definitions():
     magnitude = np.linalg.norm(steps, axis=0).ravel()
     assert gradient_entropy(VOLUME) == pytest.approx(stats.entropy(magnitude))
     assert total_variation(VOLUME) == pytest.approx(magnitude.mean())
+    rms = np.sqrt((magnitude**2).mean())
+    assert total_variation(VOLUME, relative=True) == pytest.approx(magnitude.mean() / rms)
     assert negative_variance(VOLUME) == pytest.approx(-VOLUME.var())
 
 

@@ -20,7 +20,7 @@ def test_a_phantom_is_the_same_object_on_any_grid(phantom):
     fine, coarse = phantom(64), phantom((32, 32, 64))
     binned = fine.view(32, 2, 32, 2, 64).mean((1, 3))
     assert tm.losses.ncc(binned, coarse) > 0.98
-    assert coarse.mean() == pytest.approx(fine.mean(), rel=0.01)
+    assert coarse.mean().item() == pytest.approx(fine.mean().item(), rel=0.01)
     assert fine.min() == 0
     assert all(not fine.select(dim, end).any() for dim in range(3) for end in (0, -1))
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from numbers import Integral
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -107,7 +107,7 @@ class _Canvas:
     """A volume that shapes are painted on, each over the ones before, with soft edges."""
 
     def __init__(self, grid: Any, size: float) -> None:
-        if isinstance(grid, Integral | Sequence | np.ndarray):
+        if isinstance(grid, Real | Sequence | np.ndarray):
             shape = np.atleast_1d(np.asarray(grid))
             if shape.shape not in ((1,), (3,)) or shape.dtype.kind not in "iu" or shape.min() < 1:
                 raise ValueError(f"grid must be one or three positive integers, not {grid!r}.")

@@ -83,7 +83,7 @@ def align(
     return make_fit(
         projections,
         pose=pose,
-        geometry=A.geometry.transformed(pose.inv),
+        geometry=gantry.corrected(pose),
         score=result.score,
         converged=converged & (problem.scale is scales[-1]),
         history=monitor.history,

@@ -48,7 +48,8 @@ def autofocus(
         projections: ``(rows, views, columns)`` line integrals, which may be a memory map.
         knots: Asks for smooth motion: a cubic spline through so many poses, evenly spread over the
             views in their order. By default each view has its own pose.
-        metric: ``"gradient_entropy"``, ``"total_variation"``, ``"variance"``, or a torch function
+        metric: ``"gradient_entropy"``, ``"total_variation"`` (relative),
+            ``"variance"``, or a torch function
             from a ``(z, y, x)`` volume to the number to minimise. The volume is that of ``region``,
             at half or full resolution.
         region: Where to measure: a boolean mask of the volume, or a volume geometry of any
@@ -97,7 +98,7 @@ def autofocus(
     return make_fit(
         projections,
         pose=pose,
-        geometry=A.geometry.transformed(pose.inv),
+        geometry=gantry.corrected(pose),
         score=score,
         converged=(doubt < _OUTLIER * doubt.median()) & (not monitor.stopped),
         history=monitor.history,

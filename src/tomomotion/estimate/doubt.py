@@ -13,7 +13,7 @@ from torch import Tensor
 from .joint import JointProblem
 from .prior import SMALL
 
-_BLIND = 0.14  # a motion of this size in radians must explain as much as is left unexplained
+_PRICE = 3.0  # the share of the unexplained residual that a motion must explain, per radian
 _ENOUGH = 0.4  # no motion needs to explain a larger share than this
 _CLEAR = 4.0  # one that explains so many times what it must is not tested further
 
@@ -31,7 +31,7 @@ def find_doubtful(problem: JointProblem) -> Tensor:
     left = baseline[-1].median()
     unexplained = (baseline[-1] - problem.noise()).median().clamp(min=0.1 * left)
     for index in suspects.nonzero()[:, 0]:
-        needed = unexplained * min(_ENOUGH, float(sizes[index] / _BLIND) ** 2)
+        needed = unexplained * min(_ENOUGH, _PRICE * float(sizes[index]))
         trial = _refits(problem.without(torch.arange(6) == index))
         for squares, reference in zip(trial, baseline, strict=True):
             lost = (squares - reference).mean()

@@ -1,5 +1,6 @@
 """The sharpness of the FDK image as a differentiable function of the motion."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,9 +22,9 @@ Metric = Callable[[Tensor], Tensor]
 Measure = Callable[[Tensor, Tensor | None], Tensor]
 """A metric that also takes the mask."""
 
-_METRICS = {
+_METRICS: dict[str, Callable[..., Tensor]] = {
     "gradient_entropy": losses.gradient_entropy,
-    "total_variation": losses.total_variation,
+    "total_variation": functools.partial(losses.total_variation, relative=True),
     "variance": losses.negative_variance,
 }
 _BLUR = 0.45  # in pixels the size of a voxel: enough against aliasing, and no more

@@ -134,6 +134,12 @@ class Gantry:
         matrix = self._to_world @ self.pose(parameters).matrix @ torch.linalg.inv(self._to_world)
         return (self._initial * as_pose(matrix)).about(self._initial.center).to(self.device)
 
+    def corrected(self, world_pose: Pose) -> Geometry:
+        """The caller's geometry for the volume at rest, without any pose that it carries."""
+        carried = self._A.volume.pose
+        whole = world_pose if carried is None else world_pose * carried
+        return self._A.geometry.transformed(whole.inv)
+
 
 def open_scan(A: Operator, projections: Any, initial: Any) -> tuple[Operator, Any, Gantry]:
     """Check the arguments; return the operator in 3D, the unread projections and the frame."""

@@ -22,9 +22,16 @@ def gradient_entropy(volume: Any, *, mask: Any = None) -> Any:
     return _result(-(weights * share * share.log()).sum(), volume)
 
 
-def total_variation(volume: Any, *, mask: Any = None) -> Any:
-    """The mean magnitude of the gradient, per voxel. The arguments are ``gradient_entropy``'s."""
+def total_variation(volume: Any, *, mask: Any = None, relative: bool = False) -> Any:
+    """The mean magnitude of the gradient, per voxel.
+
+    Streaks raise it, but blur lowers it. With ``relative`` it is divided by the gradient's root
+    mean square, and then both raise it. The other arguments are those of ``gradient_entropy``.
+    """
     magnitude, weights = _gradient_magnitude(*_prepare(volume, mask))
+    if relative:
+        magnitude = magnitude / magnitude.detach().max()
+        magnitude = magnitude / _mean(magnitude.square(), weights).sqrt()
     return _result(_mean(magnitude, weights), volume)
 
 

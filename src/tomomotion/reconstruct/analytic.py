@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .. import arrays
 from ..geometry import Volume
-from ..operators import Operator, checks
+from ..operators import Operator, checks, sharding
 from .filters import ScanFilter
 from .orbit import at_rest
 
@@ -61,7 +61,9 @@ def fdk(
             _backproject(local, volume, ramp, data, views)
             for views in _slices(own.start, own.stop, step)
         )
-        total = add_up(functools.reduce(Tensor.add_, parts))
+        with sharding.together(None if local is A else A.kernels, geometry.vectors):
+            total = functools.reduce(Tensor.add_, parts)
+        total = add_up(total)
     return A.like_volume(total.movedim(-3, 0) if A.is_2d else total, y)
 
 

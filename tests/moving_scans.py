@@ -1,0 +1,73 @@
+"""Small simulated scans of a moving object, and the error of what is estimated from them."""
+
+import functools
+
+import astra
+import numpy as np
+import torch
+
+import tomomotion as tm
+
+VIEWS = 40
+
+
+def cube(n, unit=1.0):
+    return tm.Volume(n, (0, 0, 0), np.eye(3) * 256 / n * unit)
+
+
+def orbit(beam="cone", shape=(32, 32), pixel=7.5, span=None):
+    """``pixel`` is the size of a pixel at the axis."""
+    angles = np.radians(np.arange(VIEWS) / VIEWS * (span or (360 if beam == "cone" else 180)))
+    if beam == "cone":
+        pixel *= 1.5
+        return tm.as_geometry(astra.create_proj_geom(beam, pixel, pixel, *shape, angles, 800, 400))
+    return tm.as_geometry(astra.create_proj_geom("parallel3d", pixel, pixel, *shape, angles))
+
+
+def jitter(shift=6.0, degrees=2.0):
+    values = np.random.default_rng(0).normal(size=(2, VIEWS, 3))
+    return tm.Pose(values[0] * shift, np.radians(values[1] * degrees))
+
+
+def drift(distance=30.0):
+    return tm.Pose(np.outer(np.linspace(-0.5, 0.5, VIEWS), [distance] * 3))
+
+
+def shifted(geometry, columns, rows=0.0):
+    vectors = geometry.vectors.clone()
+    for index, pixels in ((2, rows), (3, columns)):
+        vectors[:, 1] += torch.as_tensor(pixels).reshape(-1, 1) * vectors[:, index]
+    return tm.Geometry(vectors, geometry.det_shape, geometry.is_cone)
+
+
+@functools.cache
+def head():
+    return tm.phantom.head(64)
+
+
+def measure(geometry, volume=None, photons=1e5):
+    """Noisy projections from a finer grid than any estimator uses, with four rays a pixel."""
+    rows, columns = geometry.det_shape
+    A = tm.operator(cube(64), geometry.resampled((2 * rows, 2 * columns)))
+    y = A(head() if volume is None else volume).view(rows, 2, -1, columns, 2).mean((1, 4))
+    counts = torch.poisson(photons * torch.exp(-y), generator=torch.Generator().manual_seed(0))
+    return -torch.log(counts.clamp(min=1) / photons)
+
+
+def error(estimate, truth, height=60.0):
+    """The mean reprojection error in pixels, after the best small similarity transform."""
+    points = torch.tensor(np.random.default_rng(0).uniform(-1, 1, (40, 3)) * (height, 60, 60))
+
+    def project(geometry, values):
+        moved = tm.Pose(values[:3], values[3:6]).transform_point(points)[0] * (1 + values[6])
+        matrices = geometry.to_matrices()
+        seen = matrices[:, :, :3] @ moved.flip(1).T + matrices[:, :, 3:]
+        return (seen[:, :2] / seen[:, 2:]).movedim(1, 2).flatten()
+
+    values = torch.zeros(7, dtype=torch.float64)
+    target = project(truth, values)
+    for _ in range(3):
+        here = project(estimate, values)
+        slopes = torch.stack([project(estimate, values + e) - here for e in torch.eye(7) * 1e-5], 1)
+        values = values + torch.linalg.pinv(slopes / 1e-5, rtol=1e-6) @ (target - here)
+    return float((project(estimate, values) - target).view(-1, 2).norm(dim=1).mean())

@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+import torch
+from moving_scans import cube, drift, error, jitter, measure, orbit
+
+import tomomotion as tm
+
+NOMINAL = orbit(shape=(40, 40), pixel=6)
+SHIFTS = ("across", "along")
+
+
+@pytest.fixture(scope="module")
+def shaken():
+    truth = jitter(6, 0).inv * NOMINAL
+    return tm.operator(cube(36), NOMINAL), measure(truth), truth
+
+
+def test_jitter_is_halved_at_least(shaken):
+    A, y, truth = shaken
+    fit = tm.autofocus(A, y)
+    assert error(fit.geometry, truth) < 0.5 * error(NOMINAL, truth)
+    assert tm.losses.gradient_entropy(tm.fdk(A, y, pose=fit.pose)) < tm.losses.gradient_entropy(
+        tm.fdk(A, y)
+    )
+    assert fit.score.min() > 0.9
+
+
+def test_knots_follow_a_drift_smoothly():
+    truth = drift().inv * NOMINAL
+    fit = tm.autofocus(tm.operator(cube(36), NOMINAL), measure(truth), knots=4, iterations=30)
+    assert error(fit.geometry, truth) < 0.5 * error(NOMINAL, truth)
+    assert fit.pose.translation[:, 0].diff(n=2).abs().max() < 0.5
+
+
+@pytest.mark.parametrize("metric", ["total_variation", "variance"])
+def test_the_other_metrics_lower_the_error(shaken, metric):
+    A, y, truth = shaken
+    fit = tm.autofocus(A, y, metric=metric, free=SHIFTS, iterations=20)
+    assert error(fit.geometry, truth) < 0.8 * error(NOMINAL, truth)
+
+
+def test_a_users_metric_sees_the_region_in_true_units(shaken):
+    A, y, _ = shaken
+    mask, seen = np.zeros(A.domain_shape, dtype=bool), []
+    mask[18:26, 10:20, 12:24] = True
+    tm.autofocus(A, y, region=mask, iterations=1, metric=lambda x: seen.append(x) or x.var())
+    expected = tm.fdk(A, y)[18:26, 10:20, 12:24]
+    assert (seen[0] - expected).norm() < 0.05 * expected.norm()
+
+    region = tm.Volume((6, 7, 8), (30, 0, 0), 3 * np.eye(3))
+    tm.autofocus(A, y, region=region, iterations=1, metric=lambda x: seen.append(x) or x.var())
+    expected = tm.fdk(tm.operator(region, NOMINAL), y)
+    assert (seen[1] - expected).norm() < 0.05 * expected.norm()
+
+
+@pytest.mark.parametrize("metric", ["gradient_entropy", "variance"])
+def test_units_and_model_make_no_difference(shaken, metric):
+    A, y, _ = shaken
+    microns = tm.Geometry(NOMINAL.vectors * 1e3, NOMINAL.det_shape, True)
+    B = tm.operator(cube(36, 1e3), microns, model="footprint")
+    with torch.no_grad():
+        first, second = (tm.autofocus(each, y, metric=metric, iterations=2) for each in (A, B))
+    assert first.pose.translation.abs().max() > 0.5
+    torch.testing.assert_close(
+        second.pose.translation / 1e3, first.pose.translation, atol=0.02, rtol=0
+    )
+
+
+def test_the_callback_can_stop(shaken):
+    fit = tm.autofocus(*shaken[:2], callback=lambda step: step.iteration == 1)
+    assert len(fit.history) == 2
+    assert not fit.converged.any()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"metric": "sharp"},
+        {"metric": lambda x: 1.0},
+        {"region": np.zeros((36, 36, 36))},
+        {"region": np.ones((3, 3, 3))},
+        {"step": 0},
+        {"knots": 2.5},
+    ],
+)
+def test_bad_options_are_refused_by_name(shaken, options):
+    with pytest.raises((ValueError, TypeError), match=next(iter(options))):
+        tm.autofocus(*shaken[:2], **options)
