@@ -13,6 +13,7 @@ from tomomotion.geometry import (
     as_geometry,
     as_volume,
     cone_vec,
+    from_matrices,
     index_views,
     parallel_vec,
 )
@@ -121,6 +122,47 @@ def test_a_geometry_built_once_follows_its_tensors_and_pickles():
     assert geometry.src_pos.tolist() == [[0, -18, 0]]
     assert geometry.det_u.tolist() == [[0, 0, 2]]
     assert_close(pickle.loads(pickle.dumps(geometry)).vectors, geometry.vectors)
+
+
+def test_tuples_of_tensors_are_followed_all_the_way_to_the_kernels():
+    d = torch.tensor(1.0, requires_grad=True)
+    geometry, pose = cone_vec(src_pos=(0, d, 0), **VIEW), Pose([d, 0, 0])
+    with torch.no_grad():
+        d -= 10
+    expected = index_views(BOX, cone_vec(src_pos=(0, -9, 0), **VIEW), Pose((-9, 0, 0)))
+    assert_close(index_views(BOX, geometry, pose), expected)
+
+
+@pytest.mark.parametrize("derived", [False, True])
+def test_what_was_built_in_inference_mode_can_be_differentiated_later(derived):
+    with torch.inference_mode():
+        volume, geometry = BOX.resampled(2), cone_vec(src_pos=(0, -9, 0), **VIEW)[0]
+    t = torch.zeros(3, requires_grad=True)
+    vectors, metric = index_views(volume, geometry, Pose(t).inv if derived else Pose(t))
+    (vectors @ metric).sum().backward()
+    assert t.grad.abs().min() > 0
+
+
+def test_geometries_are_built_under_compile_and_vmap():
+    def indices(P):
+        pose = Pose.from_spline(P[:, 0, :3], views=3)
+        geometry = pose * from_matrices(P, shape=(4, 6), pixel_size=(1.0, 2.0))
+        other = cone_vec(src_pos=P[0, 0, :3], **VIEW)
+        return index_views(pose * BOX, geometry)[0] + other.vectors
+
+    P = random(2, 3, 3, 4)
+    expected = torch.stack([indices(each) for each in P])
+    assert_close(torch.func.vmap(indices)(P), expected)
+    assert_close(torch.compile(indices, backend="eager", fullgraph=True)(P[0]), expected[0])
+
+
+def test_tomosipo_draws_a_moving_volume():
+    ts = pytest.importorskip("tomosipo")
+    moving, geometry = Pose(*random(2, 3, 3)) * BOX, scan(True, random(3, 4, 3))
+    assert (
+        ts.svg(moving, geometry).svg_str
+        == ts.svg(moving.to_tomosipo(), geometry.to_tomosipo()).svg_str
+    )
 
 
 def test_resampling_keeps_the_box():

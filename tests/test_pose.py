@@ -111,10 +111,14 @@ def test_a_long_chain_of_products_keeps_its_gradient():
     assert t.grad.tolist() == [600] * 3
 
 
-def test_a_tuple_of_tensors_keeps_its_gradient():
+def test_a_tuple_of_tensors_keeps_its_gradient_and_is_followed():
     angle = torch.tensor(0.0, requires_grad=True)
-    Pose(rotation=(angle, 0, 0)).transform_point((0, 0, 2))[0, 1].backward()
+    pose = Pose((5, 5, 5), (angle, 0, 0))
+    pose.transform_point((0, 0, 2))[0, 1].backward()
     assert angle.grad == 2
+    with torch.no_grad():
+        angle += np.pi / 2
+        np.testing.assert_allclose(pose.transform_vec((0, 0, 2)), [[0, 2, 0]], atol=1e-6)
 
 
 @pytest.mark.parametrize("key", [-1, slice(1, None, 2), slice(None, None, -1), [3, 0], [True] * 4])
@@ -138,6 +142,7 @@ def test_batches_vmap_and_pickling_give_the_same_matrices():
         (lambda: Pose(np.zeros((0, 3))), ValueError, "translation must have shape"),
         (lambda: Pose(np.zeros((4, 3)), np.zeros((5, 3))), ValueError, "rotation has 5"),
         (lambda: Pose(rotation=[[0, 0, 0], [0, np.nan, 0]]), ValueError, "rotation.*index 1"),
+        (lambda: Pose().to(torch.float32), TypeError, "always float64"),
         (lambda: Pose("abc"), TypeError, "real numbers"),
         (lambda: Pose(torch.zeros(3), torch.zeros(3, device="meta")), ValueError, "Mixed devices"),
         (lambda: Pose.from_matrix(np.diag([1, 1, 1.01, 1])), ValueError, "not rigid"),

@@ -153,7 +153,14 @@ def test_a_memory_map_gives_the_same_answer_and_is_left_alone(near, tmp_path):
 
 def test_the_pose_acts_after_that_of_a_moving_volume(far):
     moving = tm.operator((NEAR.inv * FAR) * grid(48), SCAN)
-    assert error(tm.register(moving, X.double(), far, starts=1).pose, NEAR).max() < 1.5
+    fit = tm.register(moving, X.double(), far, starts=1)
+    assert error(fit.pose, NEAR).max() < 1.5
+    assert reprojection(fit.geometry, FAR.inv * SCAN).max() < 0.1
+
+
+def test_an_object_that_starts_out_of_view_is_found(near):
+    fit = tm.register(A, X, near, initial=tm.Pose((400, 0, 0)), starts=24)
+    assert error(fit.pose, NEAR).max() < 1
 
 
 def test_initial_sets_the_start_and_the_centre(far):

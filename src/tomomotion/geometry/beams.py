@@ -28,7 +28,8 @@ class Geometry:
 
     def __init__(self, vectors: Any, det_shape: Any, is_cone: bool) -> None:
         if not isinstance(vectors, Formula):
-            vectors = Formula(_as_views, inputs.to_stack(vectors, "The geometry", (4, 3)))
+            stack = inputs.to_stack(vectors, "The geometry", (4, 3))
+            vectors = Formula(_as_views, inputs.following(vectors, stack))
         self._vectors: Formula[Tensor] = vectors
         self.det_shape = inputs.to_shape(det_shape, "The detector's shape", 2)
         self.is_cone = bool(is_cone)
@@ -119,6 +120,7 @@ class Geometry:
         return hosts.tomosipo().from_astra(self.to_astra())
 
     def __len__(self) -> int:
+        hosts.make_drawable(Geometry)
         return self.num_angles
 
     def __getitem__(self, key: Any) -> Geometry:
@@ -179,7 +181,8 @@ def from_matrices(P: Any, *, shape: Any, pixel_size: Any = None, target: Any = N
 
     Args:
         P: ``(views, 3, 4)``, with ``P (x, y, z, 1)ᵀ ∝ (column, row, 1)ᵀ`` and (0, 0) the centre of
-            the first pixel. Scale and sign are free. A last row ``(0, 0, 0, w)`` means parallel.
+            the first pixel. Scale and sign are free. A last row ``(0, 0, 0, w)`` means parallel,
+            except under ``torch.compile`` or ``vmap``, which cannot branch on it and need cones.
         shape: The detector's rows and columns, or one number for both.
         pixel_size: The height and width of a pixel, or one number for both. A matrix fixes the
             rays but not how far along them the detector is, so this changes no projection. Without
@@ -187,11 +190,13 @@ def from_matrices(P: Any, *, shape: Any, pixel_size: Any = None, target: Any = N
         target: A point ``(z, y, x)`` in front of every source. The default is the origin, or where
             the central rays meet if the origin is out of view.
     """
-    P = inputs.to_stack(P, "P", (3, 4))
+    given, P = P, inputs.to_stack(P, "P", (3, 4))
     shape = inputs.to_shape(shape, "shape", 2)
     pixel_size = None if pixel_size is None else matrices.mean_pixel_size(pixel_size)
     is_cone, target = matrices.inspect(P.detach().double().reshape(-1, 3, 4), shape, target)
-    vectors = Formula(matrices.to_vectors, P, shape, is_cone, pixel_size, target)
+    vectors = Formula(
+        matrices.to_vectors, inputs.following(given, P), shape, is_cone, pixel_size, target
+    )
     return Geometry(vectors if P.requires_grad else vectors(), shape, is_cone)
 
 

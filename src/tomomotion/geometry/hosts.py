@@ -6,6 +6,7 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
+import torch
 
 _PLANAR = ("parallel", "parallel_vec", "fanflat", "fanflat_vec")
 _SPATIAL = ("parallel3d", "parallel3d_vec", "cone", "cone_vec")
@@ -20,6 +21,19 @@ def tomosipo() -> ModuleType:
             "pip install git+https://github.com/cicwi/tomosipo.git"
         ) from error
     return tomosipo
+
+
+def make_drawable(kind: type) -> None:
+    """Let ``ts.svg`` draw a class that has ``to_tomosipo``.
+
+    ``ts.svg`` first asks each geometry for its length, so ``__len__`` is the one place to call this
+    that is in time whichever package was imported first.
+    """
+    if torch.compiler.is_compiling():
+        return
+    draw: Any = getattr(sys.modules.get("tomosipo.svg"), "to_line_items", None)
+    if draw is not None and kind not in draw.registry:
+        draw.register(kind, lambda geometry, step: draw(geometry.to_tomosipo(), step))
 
 
 def _is_tomosipo(value: Any, *classes: str) -> bool:

@@ -3,10 +3,12 @@
 import functools
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from . import fused, motion
 from .beams import Geometry, point_rows
+from .formula import Formula
 from .inputs import send
 from .motion import Motion
 from .pose import Pose, as_pose
@@ -36,7 +38,7 @@ def index_views(volume: Volume, geometry: Geometry, pose: Any = None) -> tuple[T
             "Give one pose, or one for each view."
         )
 
-    vectors = geometry.vectors
+    vectors = _savable(geometry.vectors)
     leaves = _plain_inputs(poses) if len(volume.center) == 1 else None
     if leaves is not None and fused.applies(vectors, volume.center, *leaves):
         general = functools.partial(_from_leaves, volume, geometry.is_cone)
@@ -44,16 +46,23 @@ def index_views(volume: Volume, geometry: Geometry, pose: Any = None) -> tuple[T
         vectors = fused.ToIndices.apply(general, *frame, vectors, *leaves)
     else:
         vectors = _to_indices(volume, geometry.is_cone, vectors, [p._motion() for p in poses])
-    return vectors, send(volume._metric, vectors.device).expand(
+    return vectors, _savable(send(volume._metric, vectors.device)).expand(
         vectors.shape[-3], 3, 3
     ).contiguous()
+
+
+def _savable(tensor: Tensor) -> Tensor:
+    """Autograd cannot save what an operator built under ``inference_mode`` holds, but a copy."""
+    if torch.compiler.is_compiling() or not tensor.is_inference():
+        return tensor
+    return tensor.clone()
 
 
 def _plain_inputs(poses: list[Pose]) -> tuple[Tensor, ...] | None:
     """The translation, rotation and centre, if the motion is just one unbatched ``Pose(...)``."""
     if len(poses) != 1 or poses[0]._motion.function is not motion.from_vectors:
         return None
-    leaves = poses[0]._motion.inputs
+    leaves = tuple(x() if isinstance(x, Formula) else x for x in poses[0]._motion.inputs)
     return leaves if all(leaf.ndim <= 2 for leaf in leaves) else None
 
 
@@ -71,4 +80,4 @@ def _to_indices(volume: Volume, is_cone: bool, vectors: Tensor, motions: list[Mo
         center = is_point * now.center[..., None, :]
         vectors = (vectors - center - is_point * now.translation[..., None, :]) @ now.turn + center
     origin = is_point * send(volume.center, device)[:, None]
-    return (vectors - origin) @ send(volume._to_index, device)
+    return (vectors - origin) @ _savable(send(volume._to_index, device))

@@ -9,6 +9,9 @@ import torch
 from torch import Tensor
 from torch._subclasses import FakeTensor
 
+from . import hosts
+from .formula import Formula
+
 
 def is_readable(tensor: Tensor) -> bool:
     """Whether Python may branch on the values, which it may not while torch traces or batches."""
@@ -28,6 +31,8 @@ def send(tensor: Tensor, device: torch.device | str | None) -> Tensor:
     """``tensor.to(device)`` that does not wait for the device, unless the host needs the result."""
     if device is None or tensor.device == device:
         return tensor
+    if isinstance(device, torch.dtype):
+        raise TypeError(f"Poses and geometries are always float64; give a device, not {device}.")
     return tensor.to(device, non_blocking=torch.device(device).type != "cpu")
 
 
@@ -79,6 +84,21 @@ def to_numbers(value: Any, name: str) -> Tensor:
     return torch.from_numpy(np.array(array, dtype=np.float64, order="C"))
 
 
+def following(value: Any, tensor: Tensor) -> Tensor | Formula[Tensor]:
+    """``tensor``, which was made from ``value``; or its formula, if it was stacked from tensors."""
+    if isinstance(value, Tensor) or not _holds_tensor(value):
+        return tensor
+    return Formula(_restacked, _frozen(value), tensor.device)
+
+
+def _restacked(value: Any, device: torch.device) -> Tensor:
+    return send(to_numbers(value, "value"), device)
+
+
+def _frozen(value: Any) -> Any:
+    return tuple(_frozen(part) for part in value) if isinstance(value, list | tuple) else value
+
+
 def _holds_tensor(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return any(_holds_tensor(part) for part in value)
@@ -100,7 +120,7 @@ def to_stack(value: Any, name: str, item: tuple[int, ...], *, batch: bool = Fals
     return tensor
 
 
-def to_vectors(values: dict[str, Any], *, batch: bool = False) -> tuple[int, list[Tensor]]:
+def to_vectors(values: dict[str, Any], *, batch: bool = False) -> tuple[int, list[Any]]:
     """The common length of arguments that are each ``(3,)`` or ``(views, 3)``, and the tensors.
 
     With ``batch``, as for poses, there may be more leading dimensions, and None stands for zero.
@@ -116,7 +136,10 @@ def to_vectors(values: dict[str, Any], *, batch: bool = False) -> tuple[int, lis
         common_batch(**{name: tensor.shape[:-2] for name, tensor in tensors.items()})
     device = next((t.device for t in tensors.values() if t.device.type != "cpu"), device)
     zero = torch.zeros(1, 3, dtype=torch.float64, device=device)
-    return steps, [send(tensors[name], device) if name in tensors else zero for name in values]
+    return steps, [
+        following(value, send(tensors[name], device)) if name in tensors else zero
+        for name, value in values.items()
+    ]
 
 
 def common_batch(**shapes: tuple[int, ...]) -> None:
@@ -129,7 +152,8 @@ def common_batch(**shapes: tuple[int, ...]) -> None:
 
 def to_shape(value: Any, name: str, dimensions: int) -> tuple[int, ...]:
     """A tuple of positive integers; a single one stands for all."""
-    sizes = tuple(value) if np.iterable(value) else (value,) * dimensions
+    is_sequence = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+    sizes = tuple(value) if is_sequence else (value,) * dimensions
     try:
         shape = tuple(operator.index(size) for size in sizes)
     except TypeError as error:
@@ -155,3 +179,20 @@ def to_selection(key: Any, count: int) -> Tensor:
 
 def _reversed_slice(key: slice, count: int) -> Tensor:
     return torch.tensor(range(count)[key], dtype=torch.int64)
+
+
+def to_rigid_matrices(value: Any, name: str) -> Tensor:
+    matrix = to_numbers(value.matrix if hosts.is_transform(value) else value, name)
+    rows = 3 if matrix.shape[-2:] == (3, 4) else 4
+    matrix = to_stack(matrix, name, (rows, 4), batch=True)
+    if is_readable(matrix):
+        steps = matrix.detach().double().reshape(-1, rows, 4)
+        turn, identity = steps[:, :3, :3], torch.eye(4).to(steps)
+        bad = ((turn @ turn.mT - identity[:3, :3]).abs() > 1e-4).any((1, 2)) | (turn.det() < 0)
+        bad |= ((steps[:, 3:] - identity[3]).abs() > 1e-4).any((1, 2))
+        refuse(
+            bad,
+            name + " is not rigid at step {}: it scales, shears or reflects, or is transposed. "
+            "A pose only rotates and translates; put the rest into the geometry.",
+        )
+    return matrix

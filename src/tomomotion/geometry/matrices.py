@@ -1,5 +1,6 @@
 """Between projection matrices, which are in ``(x, y, z)`` order, and vector geometries."""
 
+import math
 from typing import Any
 
 import torch
@@ -64,7 +65,7 @@ def inspect(P: Tensor, shape: tuple[int, ...], target: Any) -> tuple[bool, Tenso
         affine != affine[0],
         "P mixes cone and parallel beams: view {} differs from view 0. Use one geometry for each.",
     )
-    if affine[0]:
+    if _is_set(affine[0]):
         return False, P.new_zeros(3) if target is None else target
     if target is None:
         target = _scene_center(P, shape)
@@ -76,8 +77,22 @@ def inspect(P: Tensor, shape: tuple[int, ...], target: Any) -> tuple[bool, Tenso
     return True, target
 
 
+def _is_set(flag: Tensor) -> bool:
+    """The flag's value, or False where there is none to branch on."""
+    if torch.compiler.is_compiling():
+        return False
+    try:
+        return bool(flag)
+    except RuntimeError:  # under vmap
+        return False
+
+
 def mean_pixel_size(value: Any) -> float:
     """The geometric mean of the sides: their ratio is already in the matrices."""
+    if isinstance(value, int | float) and 0 < value < math.inf:
+        return float(value)
+    if isinstance(value, list | tuple) and len(value) == 2:
+        return math.sqrt(mean_pixel_size(value[0]) * mean_pixel_size(value[1]))
     sides = inputs.to_numbers(value, "pixel_size").detach().double()
     if sides.shape not in [(), (2,)] or not (sides.isfinite() & (sides > 0)).all():
         raise ValueError(f"pixel_size must be one positive number or two, not {value!r}.")
@@ -86,11 +101,11 @@ def mean_pixel_size(value: Any) -> float:
 
 def _scene_center(P: Tensor, shape: tuple[int, ...]) -> Tensor:
     middle = P.new_tensor([(shape[1] - 1) / 2, (shape[0] - 1) / 2, 1])
-    if ((P[:, :2, 3] / P[:, 2:, 3] - middle[:2]).abs() <= max(shape)).all():
-        return P.new_zeros(3)
+    sees_origin = ((P[:, :2, 3] / P[:, 2:, 3] - middle[:2]).abs() <= max(shape)).all()
     axes = torch.linalg.inv(P[:, :, :3])
     sources = -axes @ P[:, :, 3:]
     rays = torch.nn.functional.normalize(axes @ middle, dim=1, eps=0.0)
     across = torch.eye(3).to(P) - rays[:, :, None] * rays[:, None]
     # Along a direction that all the rays nearly share, the origin is the better guess.
-    return (torch.linalg.pinv(across.sum(0), rtol=1e-3) @ (across @ sources).sum(0))[:, 0]
+    meeting = torch.linalg.pinv(across.sum(0), rtol=1e-3) @ (across @ sources).sum(0)
+    return meeting[:, 0].where(~sees_origin, 0)

@@ -32,11 +32,11 @@ def from_euler(translation: Tensor, angles: Tensor, center: Tensor, unit: float)
 def from_spline(translation: Tensor, rotation: Tensor, center: Tensor, basis: Tensor) -> Motion:
     translation, rotation = _rows(translation, rotation)
     basis = send(basis, translation.device)
-    return from_vectors(basis @ translation, basis @ rotation, center)
+    return from_vectors(basis @ translation, basis @ rotation, send(center, basis.device))
 
 
 def from_matrix(matrix: Tensor, center: Tensor) -> Motion:
-    offset, center = _rows(matrix[..., :3, 3], center)
+    offset, center = _rows(matrix[..., :3, 3], send(center, matrix.device))
     turn = matrix[..., :3, :3].double().expand(*center.shape, 3)
     # Newton steps towards the nearest rotation remove the rounding of float32 or printed matrices.
     for _ in range(2):

@@ -57,13 +57,11 @@ class Pose:
                 columns ``(z, y, x, 1)``. Scaling, shear and reflection are refused.
             center: The point about which ``.translation`` is reported; the motion is the same.
         """
-        matrix = _rigid_matrix(matrix, "matrix")
+        given, matrix = matrix, inputs.to_rigid_matrices(matrix, "matrix")
         inputs.common_device(matrix=matrix, center=center)
         count, (center,) = _vectors(center=center)
         steps = inputs.common_steps(matrix=matrix.shape[-3] if matrix.ndim > 2 else 1, center=count)
-        return cls._of(
-            Formula(motion.from_matrix, matrix, inputs.send(center, matrix.device)), steps
-        )
+        return cls._of(Formula(motion.from_matrix, inputs.following(given, matrix), center), steps)
 
     @classmethod
     def from_euler(
@@ -106,18 +104,19 @@ class Pose:
             periodic: Whether the motion returns to the first knot one view after the last.
         """
         knots, vectors = _vectors(translation=translation, rotation=rotation)
-        if np.ndim(views) == 0:
-            times = np.linspace(0, 1, inputs.to_shape(views, "views", 1)[0], endpoint=not periodic)
-        else:
+        if isinstance(views, list | tuple) or getattr(views, "ndim", 0) > 0:
             times = inputs.to_numbers(views, "views").numpy(force=True)
             if times.ndim != 1 or times.size == 0 or not ((times >= 0) & (times <= 1)).all():
                 raise ValueError("views must be a count, or a list of times between 0 and 1.")
+            basis = rotations.spline_basis(knots, times, periodic=periodic)
+        else:
+            basis = rotations.even_spline_basis(
+                knots, inputs.to_shape(views, "views", 1)[0], periodic
+            )
         count, (center,) = _vectors(center=center)
-        if count not in (1, len(times)):
-            raise ValueError(f"center has {count} steps; give one, or {len(times)} for the views.")
-        basis = rotations.spline_basis(knots, times, periodic=periodic)
-        center = inputs.send(center, vectors[0].device)
-        return cls._of(Formula(motion.from_spline, *vectors, center, basis), len(times))
+        if count not in (1, len(basis)):
+            raise ValueError(f"center has {count} steps; give one, or {len(basis)} for the views.")
+        return cls._of(Formula(motion.from_spline, *vectors, center, basis.clone()), len(basis))
 
     @property
     def matrix(self) -> Tensor:
@@ -169,10 +168,16 @@ class Pose:
 
     def transform_point(self, points: Any) -> Tensor:
         """Where each step takes ``(3,)`` or ``(n, 3)`` points, as ``(steps, [n,] 3)``."""
+        return self._transform(inputs.to_stack(points, "points", (3,)), 1.0)
+
+    def transform_vec(self, vectors: Any) -> Tensor:
+        """``transform_point`` for directions, which are only rotated."""
+        return self._transform(inputs.to_stack(vectors, "vectors", (3,)), 0.0)
+
+    def _transform(self, vectors: Tensor, is_point: float) -> Tensor:
         now = self._motion()
-        points = inputs.to_stack(points, "points", (3,)).to(now.turn)
-        moved = motion.move(now, points.reshape(1, -1, 3), 1.0)
-        return moved[..., 0, :] if points.ndim == 1 else moved
+        moved = motion.move(now, vectors.to(now.turn).reshape(1, -1, 3), is_point)
+        return moved[..., 0, :] if vectors.ndim == 1 else moved
 
     def detach(self) -> Pose:
         """A copy of the present values, without gradients, that later updates leave alone."""
@@ -180,6 +185,7 @@ class Pose:
 
     def to(self, device: torch.device | str) -> Pose:
         """This pose on another device, with its gradients."""
+        inputs.send(torch.empty(0), device)  # refuses a bad device now, not at the first use
         return Pose._of(Formula(motion.to_device, self._motion, device), self._steps)
 
     def to_tomosipo(self) -> tomosipo.geometry.Transform:
@@ -235,25 +241,9 @@ def as_pose(value: Any, name: str = "pose") -> Pose:
             f"{name} must be a Pose, a tomosipo Transform or 4×4 matrices, "
             f"not {type(value).__name__}."
         )
-    return Pose.from_matrix(_rigid_matrix(value, name))
+    inputs.to_rigid_matrices(value, name)
+    return Pose.from_matrix(value)
 
 
-def _vectors(**values: Any) -> tuple[int, list[Tensor]]:
+def _vectors(**values: Any) -> tuple[int, list[Any]]:
     return inputs.to_vectors(values, batch=True)
-
-
-def _rigid_matrix(value: Any, name: str) -> Tensor:
-    matrix = inputs.to_numbers(value.matrix if hosts.is_transform(value) else value, name)
-    rows = 3 if matrix.shape[-2:] == (3, 4) else 4
-    matrix = inputs.to_stack(matrix, name, (rows, 4), batch=True)
-    if inputs.is_readable(matrix):
-        steps = matrix.detach().double().reshape(-1, rows, 4)
-        turn, identity = steps[:, :3, :3], torch.eye(4).to(steps)
-        bad = ((turn @ turn.mT - identity[:3, :3]).abs() > 1e-4).any((1, 2)) | (turn.det() < 0)
-        bad |= ((steps[:, 3:] - identity[3]).abs() > 1e-4).any((1, 2))
-        inputs.refuse(
-            bad,
-            name + " is not rigid at step {}: it scales, shears or reflects, or is transposed. "
-            "A pose only rotates and translates; put the rest into the geometry.",
-        )
-    return matrix

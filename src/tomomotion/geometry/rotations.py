@@ -54,6 +54,15 @@ def turn_rates(rotation: Tensor) -> Tensor:
     return torch.eye(3, dtype=k.dtype, device=k.device) + first * k + second * k @ k
 
 
+def even_spline_basis(knots: int, views: int, periodic: bool) -> Tensor:
+    """``spline_basis`` for views at equal intervals."""
+    return spline_basis(knots, np.linspace(0, 1, views, endpoint=not periodic), periodic=periodic)
+
+
+# What torch.compiler.assume_constant_result does, without the seconds that its import takes.
+even_spline_basis._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
 def spline_basis(knots: int, times: Any, *, periodic: bool = False) -> Tensor:
     """``(len(times), knots)`` weights of the cubic spline through knots spread evenly over [0, 1].
 

@@ -94,6 +94,10 @@ class Volume:
         center = placed.center.numpy(force=True).copy()
         return ts.volume_vec(shape=self.shape, pos=center, w=w, v=v, u=u)
 
+    def __len__(self) -> int:
+        hosts.make_drawable(Volume)
+        return self.num_steps
+
     def _is_aligned(self) -> bool:
         edges = self.basis[0].diagonal()
         return len(self.basis) == 1 and torch.equal(self.basis[0], edges.abs().diag())

@@ -161,10 +161,11 @@ class Job:
         vectors, _ = scene.seen_by_object(
             self.state[owners], self.groups.flatten(), self.groups[owners, :1]
         )
+        geometry = Geometry(vectors, scene.A.geometry.det_shape, scene.is_cone)
         return make_fit(
             projections,
             pose=pose,
-            geometry=Geometry(vectors, scene.A.geometry.det_shape, scene.is_cone),
+            geometry=geometry if scene.carried is None else scene.carried.inv * geometry,
             score=self.score.flatten(),
             converged=self.converged.flatten(),
             history=monitor.history,

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ...geometry import Geometry, Volume
+from ...geometry import Geometry, Volume, matrices
 from ...losses.similarity import neighbours
 from ...operators import Operator
 from .scene import Scene
@@ -95,6 +95,12 @@ class Level:
             rough, share = roughness(images, weights)
             parts.append(self._reduced(rough * signs.to(rough) / share**0.5, weights)[:, 0])
         return torch.cat(parts)
+
+    def pivot_pixel(self, state: Tensor, views: Tensor, groups: Tensor) -> Tensor:
+        """``(n, 2)``: where the pivot is seen, in pixels from the middle of the detector."""
+        _, arms = self.scene.seen_by_object(state, views, groups)
+        seen = matrices.from_vectors(arms * self._ratio, (1, 1), self.scene.is_cone)[:, :, 3]
+        return (seen[:, :2] / seen[:, 2:]).flip(1).nan_to_num(0.0, 0.0, 0.0)
 
     def displacement(self, offset: Tensor, views: Tensor) -> Tensor:
         """How far the object moves when its shadow moves by ``(n, 2)`` pixels."""

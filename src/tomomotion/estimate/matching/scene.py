@@ -17,6 +17,7 @@ class Scene:
 
     Attributes:
         pivot: ``(views, 3)``, the object's centre of mass.
+        carried: The pose that the operator's volume already had.
         radius: The object's root-mean-square radius. Steps are measured in radii and radians, so
             that nothing depends on the unit of length.
         pitch: The height and width of a pixel, scaled to the object's distance.
@@ -39,6 +40,7 @@ class Scene:
             )
         check_volume(self.x)
         self.mask = None if mask is None else _as_mask(A, mask)
+        self.carried = None if A.volume.pose is None else A.volume.pose.detach()
         self.A = A.replace(
             volume=A.volume.placed().to(self.device), geometry=A.geometry.detach().to(self.device)
         )

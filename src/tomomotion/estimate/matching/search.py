@@ -118,9 +118,11 @@ class Search:
         level, scene, shifts = self.levels[0], self.scene, []
         for state, views, owners in pairs(level, initial, groups):
             measured, weights = level.target(views)
-            offset = _centroid(measured, weights) - _centroid(
-                level.project(state, views, owners), weights
-            )
+            shadow = _centroid(level.project(state, views, owners), weights)
+            # An object that is mostly out of view has no telling shadow.
+            pivot = level.pivot_pixel(state, views, owners)
+            is_outside = (pivot.abs() > pivot.new_tensor(level.shape) / 2).any(1, keepdim=True)
+            offset = _centroid(measured, weights) - pivot.where(is_outside, shadow)
             shifts.append(level.displacement(offset, views))
         mean = torch.cat(shifts).unflatten(0, groups.shape).mean(1)
         inverse = torch.linalg.pinv(scene.across(groups), rtol=0.05, hermitian=True)
