@@ -16,6 +16,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("series", nargs="?", type=Path, help="the MRC file")
 parser.add_argument("--small", action="store_true", help="run on a tiny simulated series")
 parser.add_argument("--output", type=Path, default=Path("."), help="folder for the figures")
+parser.add_argument("--iterations", type=int, default=25, help="of the reconstruction")
 args = parser.parse_args()
 if not args.small and (args.series is None or not args.series.is_file()):
     parser.error("give the path of the series, or --small")
@@ -44,7 +45,7 @@ else:
 # --8<-- [start:align]
 fit = tm.align(A, y)
 before = tm.wls(A, y, nonnegative=True, iterations=5)
-after = tm.wls(A, y, pose=fit.pose, nonnegative=True, iterations=60)
+after = tm.wls(A, y, pose=fit.pose, nonnegative=True, iterations=args.iterations)
 # --8<-- [end:align]
 
 rows = slice(pixels * 24 // 128, pixels * 116 // 128)

@@ -108,11 +108,11 @@ class _Canvas:
 
     def __init__(self, grid: Any, size: float) -> None:
         if isinstance(grid, Real | Sequence | np.ndarray):
-            shape = np.atleast_1d(np.asarray(grid))
-            if shape.shape not in ((1,), (3,)) or shape.dtype.kind not in "iu" or shape.min() < 1:
+            sizes = np.atleast_1d(np.asarray(grid))
+            if sizes.shape not in ((1,), (3,)) or sizes.dtype.kind not in "iu" or sizes.min() < 1:
                 raise ValueError(f"grid must be one or three positive integers, not {grid!r}.")
-            shape = np.broadcast_to(shape, 3)
-            center, self.steps = np.zeros(3), size / shape
+            shape = tuple(np.broadcast_to(sizes, 3))
+            center, self.steps = np.zeros(3), size / np.array(shape)
         else:
             volume = as_volume(grid)
             basis = volume.basis.cpu().numpy()

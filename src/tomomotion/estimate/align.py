@@ -10,7 +10,7 @@ import torch
 from ..operators import Operator
 from .capture import chained_start, offset_starts
 from .checks import check_count
-from .doubt import find_doubtful
+from .doubt import HELD, find_doubtful
 from .freedom import Freedom, parameters
 from .gantry import open_scan
 from .joint import JointProblem, Progress
@@ -125,7 +125,7 @@ def _coarse_to_fine(
             problem.settle(3)
             result = refine(problem, _cost(scale))
         if index == trial and not monitor.stopped and (doubtful := find_doubtful(problem)).any():
-            problem = problem.without(doubtful)
+            problem = problem.without(doubtful, HELD)
             problem.settle(_GRADIENTS)
             result = refine(problem, 0)
         if monitor.stopped:

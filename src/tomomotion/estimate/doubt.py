@@ -10,39 +10,49 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .joint import JointProblem
-from .prior import SMALL
+from .joint import JointProblem, Progress
 
+HELD = 0.0015
+"""The spread left to a doubtful parameter, in radians or their like."""
+
+_SMALL = 0.005  # a motion up to this size needs no proof of its worth
 _PRICE = 3.0  # the share of the unexplained residual that a motion must explain, per radian
 _ENOUGH = 0.4  # no motion needs to explain a larger share than this
 _CLEAR = 4.0  # one that explains so many times what it must is not tested further
+
+_LUCK = (3.0, 3.0, 3.0, 3.0, 3.0, 15.0)
+"""It must also explain so many times what one free number a view does by chance. Spin gains far
+more than that from noise alone, since spreading the views lets the volume fit each of them."""
 
 
 def find_doubtful(problem: JointProblem) -> Tensor:
     """``(6,)`` booleans: the parameters whose motion explains too little for how large it is."""
     sizes = problem.state[:-1].square().mean(0).sqrt() / problem.freedom.gantry.radian
-    suspects = sizes > SMALL
+    suspects = sizes > _SMALL
     suspects[0] = False  # whatever has a shadow shows its shift across the axis
     doubtful = torch.zeros_like(suspects)
     if not suspects.any():
         return doubtful
 
-    baseline = list(_refits(problem.without(doubtful)))
-    left = baseline[-1].median()
-    unexplained = (baseline[-1] - problem.noise()).median().clamp(min=0.1 * left)
-    for index in suspects.nonzero()[:, 0]:
-        needed = unexplained * min(_ENOUGH, _PRICE * float(sizes[index]))
-        trial = _refits(problem.without(torch.arange(6) == index))
-        for squares, reference in zip(trial, baseline, strict=True):
-            lost = (squares - reference).mean()
-            if lost > _CLEAR * needed:
+    baseline = list(_refits(problem.without(doubtful, _SMALL)))
+    squares = baseline[-1].squares
+    unexplained = (squares - problem.noise()).median().clamp(min=0.1 * squares.median())
+    chance = squares.mean() / baseline[-1].samples
+    for index in suspects.nonzero()[:, 0].tolist():
+        share = min(_ENOUGH, _PRICE * float(sizes[index]))
+        needed = share * unexplained + _LUCK[index] * chance
+        trial = _refits(problem.without(torch.arange(6) == index, _SMALL))
+        for result, reference in zip(trial, baseline, strict=True):
+            lost = (result.squares - reference.squares).mean()
+            # A fit that is still improving fast cannot be compared closely.
+            if lost > _CLEAR * needed + (reference.squares - squares).mean():
                 break
         doubtful[index] = lost < needed
     return doubtful
 
 
-def _refits(problem: JointProblem) -> Iterator[Tensor]:
-    """The squared residual of each view, after each step of a fresh fit."""
+def _refits(problem: JointProblem) -> Iterator[Progress]:
+    """The steps of a fresh fit."""
     problem.settle(6)
     for _ in range(2):
-        yield problem.step(12).squares
+        yield problem.step(12)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import adaptive_avg_pool3d
+from torch.nn.functional import interpolate
 
 from .. import arrays, losses
 from ..geometry import Geometry, Volume, as_volume, hosts
@@ -77,7 +77,9 @@ class Focus:
         gain *= math.prod(geometry.det_shape) / math.prod(shape) / gantry.unit
         self.projections = (torch.tensordot(gain * rows, y, 1) @ columns.T).contiguous()
         self.A = A.replace(volume=grid, geometry=geometry.resampled(shape), model="astra")
-        self.mask = None if mask is None else adaptive_avg_pool3d(mask.to(y)[None], grid.shape)[0]
+        self.mask = mask
+        if mask is not None:
+            self.mask = interpolate(mask.to(y)[None, None], grid.shape, mode="area")[0, 0]
         self.gantry, self.measure = gantry, measure
 
     def __call__(self, parameters: Tensor) -> Tensor:

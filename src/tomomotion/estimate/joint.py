@@ -31,6 +31,7 @@ class Progress(NamedTuple):
     loss: float  # the residual's norm over the data's, both filtered
     moved: Tensor  # (views,), how far the step moved the object's image, in pixels of the scale
     squares: Tensor  # (views,), of the residual
+    samples: float  # the number of independent values that a view's residual is worth
     score: Tensor  # (views,), the correlation of the filtered data with their model
 
 
@@ -60,9 +61,7 @@ class JointProblem:
         previous: "JointProblem | None" = None,
     ) -> None:
         self.scale, self.freedom, self.state = scale, freedom, state
-        self.doubted: Tensor = (
-            torch.zeros(6, dtype=torch.bool) if previous is None else previous.doubted
-        )
+        self.caps: Tensor = state.new_ones(6) if previous is None else previous.caps
         grid, self.coverage = enclose(A, scale, self._geometry(), carve=previous is not None)
         self.A: Operator = A.replace(volume=grid, geometry=scale.geometry, model="astra")
         self.x: Tensor = torch.zeros_like(self.coverage)
@@ -106,7 +105,7 @@ class JointProblem:
 
         gram = (J @ J.mT).double().cpu()
         curvature, gradient = weights[:, :, None] * gram, pull(residual)
-        prior = learn_prior(self.freedom, self.scale, self.doubted, self.state, curvature, gradient)
+        prior = learn_prior(self.freedom, self.scale, self.caps, self.state, curvature, gradient)
         solve = self.freedom.solver(curvature, *prior)
         present = (curvature @ parameters(self.state)[:, :, None])[:, :, 0]
         change = solve(present - gradient) - self.state
@@ -119,6 +118,7 @@ class JointProblem:
             loss=float(residual.norm() / self.data.norm()),
             moved=push(change).norm(dim=1).cpu() / per_pixel,
             squares=residual.square().sum(1).cpu(),
+            samples=samples,
             score=torch.cosine_similarity(self.data + residual, self.data).cpu(),
         )
 
@@ -131,10 +131,10 @@ class JointProblem:
             self.x.clamp_(min=0)
             self.settle(2)
 
-    def without(self, doubtful: Tensor) -> "JointProblem":
-        """A copy that gives up the motion in some parameters, and the volume bent to it."""
+    def without(self, doubtful: Tensor, cap: float) -> "JointProblem":
+        """A copy that resets some parameters and caps their spread, with an empty volume."""
         other = copy.copy(self)
-        other.doubted = self.doubted | doubtful
+        other.caps = self.caps.where(~doubtful, cap)
         other.state = torch.cat([self.state[:-1] * ~doubtful, self.state[-1:]])
         other.x, other.data = torch.zeros_like(self.x), self.data.clone()
         return other

@@ -7,9 +7,6 @@ from torch.nn.functional import avg_pool2d
 from .freedom import Freedom, posterior
 from .scales import Scale
 
-SMALL = 0.005
-"""The spread, in radians or its like, that is left to a parameter which the data barely show."""
-
 _LEAST = 0.02  # the floor of a spread, in pixels of the scale, from which it can grow again
 _TILES = 8  # along the detector's width
 _IN_PLANE = (1.0, 0.0, 1.0, 0.0, 0.0, 1.0)  # the parameters that a single slice shows
@@ -20,7 +17,7 @@ _CONSTANT = (10.0, 0.0, 0.0, 0.1, 0.01, 0.0)  # the least reach of a constant pa
 def learn_prior(
     freedom: Freedom,
     scale: Scale,
-    doubted: Tensor,
+    caps: Tensor,
     state: Tensor,
     curvature: Tensor,
     gradient: Tensor,
@@ -28,10 +25,10 @@ def learn_prior(
     """The arguments ``spread`` and ``reach`` of ``Freedom.solver``.
 
     The spreads are the most likely ones, by MacKay's updates: the squared estimates over the number
-    of them that the data determine. One that is ``doubted`` may not exceed ``SMALL``.
+    of them that the data determine. None exceeds ``caps``, in radians or their like.
     """
     unit = freedom.gantry.radian * state.new_tensor(_IN_PLANE if scale.is_flat else 1.0)
-    limit = unit * freedom.varies * state.new_tensor(_WIDEST).where(~doubted, SMALL)
+    limit = unit * freedom.varies * state.new_tensor(_WIDEST).minimum(caps)
     evidence = curvature @ state[:-1, :, None] - gradient[:, :, None]
     spread = limit
     for _ in range(20):
