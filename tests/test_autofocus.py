@@ -27,15 +27,15 @@ def test_jitter_is_halved_at_least(shaken):
 
 def test_knots_follow_a_drift_smoothly():
     truth = drift().inv * NOMINAL
-    fit = tm.autofocus(tm.operator(cube(36), NOMINAL), measure(truth), knots=4, iterations=30)
+    fit = tm.autofocus(tm.operator(cube(36), NOMINAL), measure(truth), 4, iterations=30)
     assert error(fit.geometry, truth) < 0.5 * error(NOMINAL, truth)
     assert fit.pose.translation[:, 0].diff(n=2).abs().max() < 0.5
 
 
-@pytest.mark.parametrize("metric", ["total_variation", "variance"])
-def test_the_other_metrics_lower_the_error(shaken, metric):
+@pytest.mark.parametrize(("metric", "free"), [("total_variation", SHIFTS), ("variance", None)])
+def test_the_other_metrics_lower_the_error(shaken, metric, free):
     A, y, truth = shaken
-    fit = tm.autofocus(A, y, metric=metric, free=SHIFTS, iterations=20)
+    fit = tm.autofocus(A, y, metric=metric, free=free, iterations=20)
     assert error(fit.geometry, truth) < 0.8 * error(NOMINAL, truth)
 
 
@@ -66,6 +66,13 @@ def test_units_and_model_make_no_difference(shaken, metric):
     )
 
 
+def test_it_works_in_inference_mode_and_does_not_vouch_for_noise(shaken):
+    A, y, _ = shaken
+    noise = torch.rand(y.shape, generator=torch.Generator().manual_seed(0))
+    with torch.inference_mode():
+        assert not tm.autofocus(A, noise, iterations=2).converged.any()
+
+
 def test_the_callback_can_stop(shaken):
     fit = tm.autofocus(*shaken[:2], callback=lambda step: step.iteration == 1)
     assert len(fit.history) == 2
@@ -79,6 +86,7 @@ def test_the_callback_can_stop(shaken):
         {"metric": lambda x: 1.0},
         {"region": np.zeros((36, 36, 36))},
         {"region": np.ones((3, 3, 3))},
+        {"region": tm.Volume((8, 8, 8), (900, 0, 0), np.eye(3))},
         {"step": 0},
         {"knots": 2.5},
     ],

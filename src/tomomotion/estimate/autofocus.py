@@ -22,16 +22,18 @@ from .result import Fit, make_fit
 _FREE = ("across", "along", "roll", "tilt", "spin")
 _KNOTS = 12  # of the spline that lets neighbouring views move together
 _OUTLIER = 9.0  # a view whose 1 − score is so many times the median has not converged
+_DOUBT = 0.2  # nor has one above this: with few views, even noise scores 0.5
 
 
+@torch.inference_mode(False)
 def autofocus(
     A: Operator,
     projections: Any,
-    *,
     knots: int | None = None,
+    *,
     metric: str | Metric = "gradient_entropy",
     region: Any = None,
-    free: Collection[str] = _FREE,
+    free: Collection[str] | None = None,
     iterations: int = 60,
     step: float = 0.1,
     initial: Any = None,
@@ -48,14 +50,14 @@ def autofocus(
         projections: ``(rows, views, columns)`` line integrals, which may be a memory map.
         knots: Asks for smooth motion: a cubic spline through so many poses, evenly spread over the
             views in their order. By default each view has its own pose.
-        metric: ``"gradient_entropy"``, ``"total_variation"`` (relative),
-            ``"variance"``, or a torch function
-            from a ``(z, y, x)`` volume to the number to minimise. The volume is that of ``region``,
-            at half or full resolution.
+        metric: ``"gradient_entropy"``, ``"total_variation"`` (relative), ``"variance"``, or a
+            torch function from a ``(z, y, x)`` volume to the number to minimise. The volume is
+            that of ``region``, at half or full resolution.
         region: Where to measure: a boolean mask of the volume, or a volume geometry of any
             resolution. By default the whole volume.
         free: The parameters to estimate, named as in ``align``. By default all but ``"depth"``,
-            which sharpness would use to shrink the object.
+            which sharpness would use to shrink the object. ``"variance"`` would use turns to fold
+            it, so there the default is ``("across", "along")``.
         iterations: The steps at full resolution. Half as many at half resolution come first.
         step: Adam's first step, in voxels, or in pixels if those are larger.
         initial: A pose or an earlier result. The estimate is a correction to it.
@@ -65,6 +67,7 @@ def autofocus(
     Returns:
         The estimate. On average the object keeps its place, orientation and size. ``score`` is the
         correlation of each view with the reprojected image; ``history`` is the metric.
+        ``converged`` says only that a view agrees with the image about as well as the others.
     """
     check_count(iterations, "iterations")
     if not isinstance(step, Real) or not 0 < step < math.inf:
@@ -72,6 +75,8 @@ def autofocus(
     measure = choose_metric(metric)
     volume, mask = choose_region(A, region)
     A, data, gantry = open_scan(A, projections, initial)
+    if free is None:
+        free = _FREE[:2] if metric == "variance" else _FREE
     freedom = Freedom(gantry, free, None, knots)
     volume = gantry.locate(volume)
     filtered = filter_scan(gantry, volume, data)
@@ -100,7 +105,7 @@ def autofocus(
         pose=pose,
         geometry=gantry.corrected(pose),
         score=score,
-        converged=(doubt < _OUTLIER * doubt.median()) & (not monitor.stopped),
+        converged=(doubt < (_OUTLIER * doubt.median()).clamp(max=_DOUBT)) & (not monitor.stopped),
         history=monitor.history,
     )
 
@@ -117,7 +122,7 @@ def _descend(
     """The metric before each of Adam's steps, and the parameters after it."""
     views = len(start)
     times = torch.linspace(0, 1, views, dtype=torch.float64)
-    spline = spline_basis(min(max(knots or 0, _KNOTS), views), times)
+    spline = spline_basis(min(knots or _KNOTS, views), times)
     smooth = start.new_zeros(spline.shape[1], 6, requires_grad=True)
     rough = torch.zeros_like(start, requires_grad=knots is None)
     # A constant tilt hides cone-beam artefacts, which the metric would reward.

@@ -29,7 +29,9 @@ def chained_start(freedom: Freedom, scale: Scale) -> Tensor:
     if scale.is_flat:
         rates[:, 1, 0], seen[:, 0] = 1.0, 0.0
     target = seen.new_zeros(len(seen), 6)
-    target[:, :2] = torch.linalg.solve(rates.mT, seen - seen.mean(0))
+    # On data without structure the steps add up to a random walk, and the grid would follow it.
+    reach = seen.new_tensor(scale.geometry.det_shape) / 2
+    target[:, :2] = torch.linalg.solve(rates.mT, (seen - seen.mean(0)).clamp(-reach, reach))
     return freedom.projection(torch.arange(6) < 2, torch.zeros(6))(target)
 
 

@@ -84,6 +84,8 @@ class Focus:
 
     def __call__(self, parameters: Tensor) -> Tensor:
         image = self.A.T(self.projections, pose=self.gantry.pose(parameters))
+        if not image.any():
+            raise ValueError("No ray through anything reaches the region or the volume; move it.")
         value = self.measure(image, self.mask)
         if not (isinstance(value, Tensor) and value.numel() == 1 and value.requires_grad):
             raise TypeError("metric must return one number, computed from the volume with torch.")

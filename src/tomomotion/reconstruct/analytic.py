@@ -20,8 +20,8 @@ _BACKPROJECT_VIEWS = 16  # at least this many share one pass over the volume
 def fdk(
     A: Operator,
     y: Any,
-    *,
     pose: Any = None,
+    *,
     window: str = "ram-lak",
     cutoff: float = 1.0,
     pad: float = 0.0,

@@ -19,11 +19,11 @@ from .orbit import NoOrbitError, at_rest
 def wls(
     A: Operator,
     y: Any,
-    *,
     weights: Any = None,
-    photons: Any = None,
     pose: Any = None,
     iterations: int = 20,
+    *,
+    photons: Any = None,
     penalty: float = 0.0,
     huber: float | None = None,
     nonnegative: bool = False,
