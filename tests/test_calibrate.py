@@ -40,6 +40,8 @@ def test_nine_degrees_of_freedom_follow_a_source_that_six_cannot():
     assert reprojection(nine.geometry, truth).max() < 0.1
     assert nine.covariance.shape == (3, 9, 9)
     assert nine.converged.all()
+    resumed = tm.calibrate(A, head(72), y, dof=9, initial=nine, callback=lambda step: True)
+    assert_close(resumed.geometry.vectors, nine.geometry.vectors)
 
 
 def test_neighbours_carry_the_estimate_to_views_that_fail_alone():

@@ -229,6 +229,8 @@ def spoiled(array, index, value):
         (lambda y: {"projections": y.to("meta")}, ValueError, "Mixed devices"),
         (lambda y: {"volume": spoiled(X, (1, 2, 3), np.inf)}, ValueError, "volume holds NaN"),
         (lambda y: {"volume": 0 * X}, ValueError, "volume is constant"),
+        (lambda y: {"volume": 5e4 * X - 1000}, ValueError, "zero in air.*Hounsfield"),
+        (lambda y: {"volume": X[::2]}, ValueError, "build A on that grid"),
         (lambda y: {"A": SCAN}, TypeError, "tomomotion.operator"),
         (lambda y: {"mask": y[:5] > 0}, ValueError, "mask must have shape"),
         (lambda y: {"mask": y > 99}, ValueError, "no pixel of view 0"),

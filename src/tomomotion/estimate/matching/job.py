@@ -32,6 +32,8 @@ class Job:
         center = given.center.detach() if isinstance(given, Pose) else torch.zeros(1, 3)
         self.center = center.to(self.scene.pivot).expand(count, 3).clone()
         self.initial = self.scene.to_state(start, self.groups)
+        if dof == 9 and isinstance(initial, Fit):
+            self.initial[:, :, 4] = self._source_shift(initial)
         self.state = self.initial.clone()
         self.loss = linearise(
             self.levels[0], search.coarse_measure, self.state, self.groups, 6
@@ -145,6 +147,8 @@ class Job:
             at_rest = step.norm(dim=1) <= allowed + slack
         match = agreement(self.search.check_level, self.measure, state, groups)
         is_sound &= at_rest & self.is_unique[indices] & (match.mean(1) >= self.bar[indices])
+        # Detail that agrees only faintly is no evidence if the images as a whole differ.
+        is_sound &= (match.mean(1) >= CONVINCING) | (self.score[indices].mean(1) >= 0.5)
         self.agreement[indices] = match.mean(1)
         suspects = (is_sound & (match.mean(1) < 0.99)).nonzero()[:, 0]
         if len(suspects) and self.measure != "detail":
@@ -171,6 +175,14 @@ class Job:
             history=monitor.history,
             covariance=self._pose_covariance(pose) if covariance else None,
         )
+
+    def _source_shift(self, fit: Fit) -> Tensor | float:
+        """What an earlier fit with nine degrees of freedom added to the nominal sources."""
+        scene = self.scene
+        if fit.covariance is None or tuple(fit.covariance.shape) != (scene.count, 9, 9):
+            return 0.0
+        pose = fit.pose if scene.carried is None else fit.pose * scene.carried
+        return (pose * fit.geometry).src_pos.to(scene.device) - scene.vectors[:, 0]
 
     def _hold_depth(self, indices: Tensor) -> None:
         """Along parallel rays, put the reported translation back to its initial value."""

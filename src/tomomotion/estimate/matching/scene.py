@@ -30,7 +30,7 @@ class Scene:
                 f"A must come from tomomotion.operator, but is a {type(A).__name__}. "
                 "Wrap a tomosipo operator as tomomotion.operator(A)."
             )
-        self.x = A.as_volume(volume).detach().contiguous()
+        self.x = _as_prior(A, volume)
         self.data = A.as_projections(projections, lazy=True)
         self.device = self.x.device
         if isinstance(arrays.unwrap(projections), Tensor) and self.data.device != self.device:
@@ -38,7 +38,6 @@ class Scene:
                 f"Mixed devices: volume is on {self.device}, but projections is on "
                 f"{self.data.device}. Move them to one with `.to(device)`."
             )
-        check_volume(self.x)
         self.mask = None if mask is None else _as_mask(A, mask)
         self.carried = None if A.volume.pose is None else A.volume.pose.detach()
         self.A = A.replace(
@@ -153,6 +152,22 @@ class Scene:
     def to_pose(self, state: Tensor, groups: Tensor, center: Tensor) -> Pose:
         rotation = rotations.to_vector(state[:, :, :3])
         return Pose(state[:, :, 3], rotation, self.pivot[groups[:, 0]]).about(center)
+
+
+def _as_prior(A: Operator, volume: Any) -> Tensor:
+    x = arrays.as_tensor(volume, "volume")
+    try:
+        x = A.as_volume(x).detach().contiguous()
+    except ValueError as error:
+        raise ValueError(f"{error} If it has a grid of its own, build A on that grid.") from None
+    check_volume(x)
+    faces = [x.select(d, end).flatten() for d in range(3) for end in (0, -1) if x.shape[d] > 1]
+    if (air := torch.cat(faces).median()) < -0.5 * torch.linalg.vector_norm(x, 1) / x.numel():
+        raise ValueError(
+            f"volume must be zero in air, but is about {air:.4g} at its border. "
+            "From Hounsfield units, use (1 + volume / 1000).clip(0)."
+        )
+    return x
 
 
 def _moments(grid: Volume, x: Tensor) -> tuple[Tensor, float]:
