@@ -110,15 +110,20 @@ def head_scan(args, wander):
 def orbit(args):
     A, prior, y, truth, points = head_scan(args, wander=0.0)
     fit = calibrated("dof=6", A, prior, y, truth, points)
-    head, images = load_head(args.path, args.voxels), {"nominal FDK": tm.fdk(A, y)}
-    for name, geometry in {"calibrated": fit.geometry, "true": truth}.items():
-        B = tm.operator(A.volume, geometry)
-        images[f"{name} FDK"] = tm.fdk(B, y)
-        images[f"{name} WLS"] = tm.wls(B, y, photons=PHOTONS, iterations=args.iterations)
-    for name, image in images.items():
-        print(
-            f"{name}: SSIM {tm.losses.ssim(image, head):.4f}, NCC {tm.losses.ncc(image, head):.4f}"
-        )
+    head, images = load_head(args.path, args.voxels), {}
+
+    def compare(name, image):
+        images[name] = image
+        ssim, ncc = tm.losses.ssim(image, head), tm.losses.ncc(image, head)
+        print(f"{name}: SSIM {ssim:.4f}, NCC {ncc:.4f}", flush=True)
+
+    compare("nominal FDK", tm.fdk(A, y))
+    geometries = {"calibrated": fit.geometry, "true": truth}
+    operators = {name: tm.operator(A.volume, geometry) for name, geometry in geometries.items()}
+    for name, B in operators.items():
+        compare(f"{name} FDK", tm.fdk(B, y))
+    for name, B in operators.items():
+        compare(f"{name} WLS", tm.wls(B, y, photons=PHOTONS, iterations=args.iterations))
     if args.figure:
         shown = {name: image for name, image in images.items() if "true" not in name}
         tm.plot.slices(shown, window=(0.5 * WATER, 1.8 * WATER)).savefig(args.figure, dpi=90)
