@@ -105,18 +105,18 @@ def blob(center, sigma=5.0):
     return np.exp(-squares / (2 * sigma**2)).astype(np.float32)
 
 
-def project(volume, geometry):
-    return tm.operator(tm.Volume(64, (0, 0, 0), np.eye(3)), geometry)(volume)
+def project(volume, geometry, **options):
+    return tm.operator(tm.Volume(64, (0, 0, 0), np.eye(3)), geometry, **options)(volume)
 
 
 def test_a_conrad_table_puts_a_blob_where_its_matrices_say(data_dir):
     blocks = (data_dir / "projtable.txt").read_text().split("@")[1:]
     P = np.array([block.split()[3:15] for block in blocks], dtype=float).reshape(-1, 3, 4)[::25]
-    images = project(blob((6, -9, 11), 2.0), tm.from_matrices(P, shape=(150, 200), pixel_size=1))
+    geometry = tm.from_matrices(P, shape=(150, 200), pixel_size=1)
+    images = project(blob((6, -9, 11), 2.0), geometry, detector_supersampling=3)
     moments = [np.einsum("rvc,c->v", images, np.arange(200)), images.sum(2).T @ np.arange(150)]
     centroids = (np.array(moments) / images.sum((0, 2))).T
-    # Sampling the interpolated blob with pixels moves its centroid by a hundredth of one.
-    np.testing.assert_allclose(centroids, pixel_of(P, (6, -9, 11)), atol=0.02)
+    np.testing.assert_allclose(centroids, pixel_of(P, (6, -9, 11)), atol=0.01)
 
 
 @pytest.mark.skipif(
