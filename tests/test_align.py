@@ -120,7 +120,7 @@ def test_units_placing_and_model_make_no_difference(tiny, unit, gain):
     move = tm.Pose((0, 5000 * unit, 0), (0.3, -1.0, 2.0))
     scaled = tm.Geometry(TINY.vectors * unit, TINY.det_shape, True)
     other = quick(tm.operator(move * cube(16, unit), move * scaled, model="siddon"), gain * y)
-    back = (move.inv * other.geometry).vectors / unit
+    back = other.geometry.vectors / unit  # for the volume at rest, so without `move`
     torch.testing.assert_close(back, fit.geometry.vectors, atol=0.05, rtol=0)
 
 
