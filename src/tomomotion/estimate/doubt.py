@@ -40,7 +40,7 @@ def find_doubtful(problem: JointProblem) -> Tensor:
     chance = squares.mean() / baseline[-1].samples
     for index in suspects.nonzero()[:, 0].tolist():
         share = min(_ENOUGH, _PRICE * float(sizes[index]))
-        needed = share * unexplained + _LUCK[index] * chance
+        needed = torch.maximum(share * unexplained, _LUCK[index] * chance)
         trial = _refits(problem.without(torch.arange(6) == index, _SMALL))
         for result, reference in zip(trial, baseline, strict=True):
             lost = (result.squares - reference.squares).mean()
