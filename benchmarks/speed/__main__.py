@@ -33,7 +33,7 @@ def targets(run, args):
 
     def ratio(label, slow, fast, target):
         a, b = (run(work).seconds / work.views for work in (slow, fast))
-        return label, f"{a / b:.3g}×", f"{1e3 * a:.4g} ms, {1e3 * b:.4g} ms", target
+        return label, f"{a / b:.3g}×", f"{1e3 * a:,.1f} ms, {1e3 * b:,.1f} ms", target
 
     nanodrr = Work("nanodrr", "forward", "gradient", poses=min(args.poses, 3))
     step, forward = ours("astra", "forward", "gradient"), ours("astra", "forward", "value")
