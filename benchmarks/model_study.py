@@ -14,6 +14,7 @@ import torch
 
 import tomomotion as tm
 
+# The closed forms are the ones that the tests hold the models to.
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 from closed_forms import MATCHED, distance, gaussian, gaussian_integrals, grid, random, scan
 
@@ -35,11 +36,8 @@ def smooth(model, cone, turns):
 
 
 def rough(model, cone, turns):
-    volume, x, geometry = (
-        grid((20,) * 3),
-        random(20, 20, 20).abs(),
-        scan(cone, (18, 18), turns, 2.0),
-    )
+    volume, geometry = grid((20,) * 3), scan(cone, (18, 18), turns, 2.0)
+    x = random(20, 20, 20).abs()
     fine = tm.operator(volume, geometry.resampled((144, 144)), model="siddon")(x.float())
     truth = fine.view(18, 8, -1, 18, 8).mean((1, 4))
     return distance(tm.operator(volume, geometry, model=model)(x), truth, dim=(0, 2)).max()

@@ -3,9 +3,10 @@
 import torch
 
 import tomomotion as tm
+from tomomotion.operators.models import MODELS
 
 DOUBLE = {"dtype": torch.float64}
-MATCHED = ["joseph", "voxel", "siddon", "distance", "footprint"]
+MATCHED = [name for name, model in MODELS.items() if model.forward == model.back]
 
 
 def grid(shape, voxel=(1.0, 1.0, 1.0), center=(0.0, 0.0, 0.0)):

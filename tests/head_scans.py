@@ -32,6 +32,12 @@ def measure(geometry, pose=None, *, noise=0.01, seed=0):
     return clean + noise * torch.randn(clean.shape, generator=torch.Generator().manual_seed(seed))
 
 
+def with_photons(y, photons):
+    """Line integrals as measured with so many photons a pixel in air."""
+    counts = torch.poisson(photons * torch.exp(-y), generator=torch.Generator().manual_seed(0))
+    return -torch.log(counts.clamp(min=1) / photons)
+
+
 def random_pose(steps, millimetres, degrees, seed=0):
     t, r = np.random.default_rng(seed).normal(size=(2, steps, 3))
     return tm.Pose(millimetres * t, np.radians(degrees) * r)

@@ -1,10 +1,9 @@
 """Small simulated scans of a moving object, and the error of what is estimated from them."""
 
-import functools
-
 import astra
 import numpy as np
 import torch
+from head_scans import head, with_photons
 
 import tomomotion as tm
 
@@ -40,18 +39,12 @@ def shifted(geometry, columns, rows=0.0):
     return tm.Geometry(vectors, geometry.det_shape, geometry.is_cone)
 
 
-@functools.cache
-def head():
-    return tm.phantom.head(64)
-
-
 def measure(geometry, volume=None, photons=1e5):
     """Noisy projections from a finer grid than any estimator uses, with four rays a pixel."""
     rows, columns = geometry.det_shape
     A = tm.operator(cube(64), geometry.resampled((2 * rows, 2 * columns)))
-    y = A(head() if volume is None else volume).view(rows, 2, -1, columns, 2).mean((1, 4))
-    counts = torch.poisson(photons * torch.exp(-y), generator=torch.Generator().manual_seed(0))
-    return -torch.log(counts.clamp(min=1) / photons)
+    y = A(head(64) if volume is None else volume).view(rows, 2, -1, columns, 2).mean((1, 4))
+    return with_photons(y, photons)
 
 
 def error(estimate, truth, height=60.0):

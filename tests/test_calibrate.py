@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from head_scans import error, grid, head, measure, orbit, random_pose, reprojection
+from head_scans import error, grid, head, measure, orbit, random_pose, reprojection, with_photons
 from torch.testing import assert_close
 
 import tomomotion as tm
@@ -57,8 +57,7 @@ def test_neighbours_carry_the_estimate_to_views_that_fail_alone():
 @pytest.mark.parametrize("loss", ["ncc", "gradient_ncc", "detail"])
 def test_reported_deviations_match_the_scatter_over_photon_noise(loss):
     scan, truth = orbit(1)[[0] * 24], tm.Pose((3, -4, 5), (0.2, -0.1, 0.1))
-    photons = 3000 * torch.exp(-measure(scan[0], truth, noise=0)).expand(-1, 24, -1)
-    y = -torch.log(torch.poisson(photons, generator=torch.Generator().manual_seed(0)) / 3000)
+    y = with_photons(measure(scan[0], truth, noise=0).expand(-1, 24, -1), 3000)
     start = truth.about((80, 0, -50))
     fit = tm.calibrate(tm.operator(grid(48), scan), X, y, loss=loss, initial=start)
     ratio = fit.std.mean(0) / torch.cat([fit.pose.translation, fit.pose.rotation], 1).std(0)

@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import torch
+from closed_forms import random
 from torch.testing import assert_close
 
 from tomomotion.geometry import (
@@ -21,10 +22,6 @@ from tomomotion.geometry import (
 ANGLES = np.array([0.1, 1.3, 4.0])
 VIEW = {"shape": 4, "det_pos": (0, 5, 0), "det_v": (1, 0, 0), "det_u": (0, 0, 1)}
 BOX = Volume((3, 4, 5), (1, -2, 0.5), np.diag([1.0, 2.0, 0.5]))
-
-
-def random(*shape, seed=0):
-    return torch.randn(*shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
 
 
 def scan(is_cone, vectors):

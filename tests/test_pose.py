@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import torch
+from closed_forms import random
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
@@ -15,10 +16,6 @@ from tomomotion.geometry import Pose, rotations
 quick = settings(max_examples=15, deadline=None, derandomize=True)
 vectors = st.tuples(*[st.floats(-4, 4)] * 3)
 poses = st.builds(Pose, vectors, vectors, vectors)
-
-
-def random(*shape, seed=0):
-    return torch.randn(*shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
 
 
 @quick

@@ -6,7 +6,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import torch
-from closed_forms import distance, grid, random, scan
+from closed_forms import MATCHED, distance, grid, random, scan
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -134,7 +134,7 @@ def test_results_repeat_bit_for_bit_with_any_number_of_threads(kernel):
             assert torch.equal(result, expected[key]), key
 
 
-@pytest.mark.parametrize("model", ["joseph", "voxel", "siddon", "distance", "footprint"])
+@pytest.mark.parametrize("model", MATCHED)
 @pytest.mark.parametrize("size", [7, 8])
 def test_the_adjoint_holds_along_faces_and_diagonals(model, size):
     turns = [[torch.pi / 4 * eighth, 0, 0] for eighth in range(8)]

@@ -7,6 +7,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from closed_forms import (
+    MATCHED,
     box_integrals,
     distance,
     gaussian,
@@ -42,7 +43,7 @@ def test_a_gaussian_projects_to_its_closed_form_under_any_pose(model, limit, dty
 
 
 @beams
-@pytest.mark.parametrize("model", ["joseph", "siddon", "voxel", "distance", "footprint"])
+@pytest.mark.parametrize("model", MATCHED)
 def test_line_integrals_are_physical_on_an_anisotropic_grid_far_away(model, cone):
     far = (1000.0, -2000.0, 500.0)
     volume = grid((60, 40, 50), (0.6, 0.9, 0.7), far)
@@ -167,6 +168,6 @@ def test_the_detector_does_not_stop_the_rays():
     nearer = tm.Geometry(nearer, (8, 9), True)
     assert torch.allclose(rays(nearer)[1], rays(geometry)[1])
     x = random(12, 12, 12)
-    for model in ("joseph", "voxel", "siddon", "distance", "footprint"):
+    for model in MATCHED:
         A, B = (tm.operator(volume, each, model=model) for each in (geometry, nearer))
         torch.testing.assert_close(A(x), B(x))

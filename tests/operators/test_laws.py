@@ -10,12 +10,11 @@ from torch.testing import assert_close
 
 import tomomotion as tm
 from tomomotion import arrays
-
-MATCHED = ["joseph", "voxel", "siddon", "distance", "footprint"]
+from tomomotion.operators.models import MODELS
 
 
 @pytest.mark.parametrize("back", [False, True], ids=["A", "A.T"])
-@pytest.mark.parametrize("model", ["astra", *MATCHED])
+@pytest.mark.parametrize("model", MODELS)
 def test_a_posed_volume_equals_a_pose_argument_in_value_and_gradient(model, back):
     (vg, pg), parameters = scene(), [each.requires_grad_() for each in motion()]
     pose = tm.Pose(*parameters, center=(1.0, 0.0, -1.0))
@@ -63,7 +62,7 @@ def test_an_operator_built_once_follows_its_optimiser():
 
 @settings(derandomize=True, deadline=None, max_examples=25)
 @given(
-    model=st.sampled_from(["astra", *MATCHED]),
+    model=st.sampled_from(list(MODELS)),
     cone=st.booleans(),
     voxel=st.integers(1, 2),
     detector=st.integers(1, 3),
@@ -100,7 +99,7 @@ def test_voxel_supersampling_is_the_sum_over_a_finer_volume(cone):
 
 
 @pytest.mark.parametrize("back", [False, True], ids=["A", "A.T"])
-@pytest.mark.parametrize("model", ["astra", *MATCHED])
+@pytest.mark.parametrize("model", MODELS)
 def test_gradients_are_finite_at_rest_along_an_axis_and_for_rays_that_miss(model, back):
     pg = tm.parallel_vec(
         shape=9,
