@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from . import Operator, Pose, __version__, backend, cone_vec, operator, parallel_vec
+from . import Operator, Pose, Volume, __version__, backend, cone_vec, operator, parallel_vec
 from .operators.models import MODELS
 
 # The largest relative difference that rounding explains. An exact gradient jumps where a ray
@@ -143,13 +143,7 @@ def _scan(
         beam = cone_vec(shape=shape, src_pos=source, det_pos=detector, det_v=down, det_u=across)
     else:
         beam = parallel_vec(shape=shape, ray_dir=ray, det_pos=0 * ray, det_v=down, det_u=across)
-    window = {
-        f"Window{end}{axis}": sign * size / 2
-        for axis in "XYZ"
-        for end, sign in (("Min", -1), ("Max", 1))
-    }
-    counts = dict.fromkeys(("GridRowCount", "GridColCount", "GridSliceCount"), size)
-    return operator({**counts, "option": window}, beam, model=model, gradient=gradient)
+    return operator(Volume(size, (0, 0, 0), torch.eye(3)), beam, model=model, gradient=gradient)
 
 
 def _inputs(A: Operator, device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 CHUNK_BYTES = 16 << 20
 
@@ -62,9 +63,29 @@ def like(tensor: Tensor, original: Any) -> Any:
     return tensor if isinstance(unwrap(original), Tensor) else tensor.numpy(force=True)
 
 
+def is_true(answer: Any) -> bool:
+    """Whether a callback returned a true boolean. One that logs or plots returns all sorts."""
+    is_boolean = isinstance(answer, bool) or "bool" in str(getattr(answer, "dtype", ""))
+    return is_boolean and bool(answer)
+
+
 def send(tensor: Tensor, device: torch.device) -> Tensor:
     """``tensor.to(device)``, without waiting for a GPU where that is safe: on the way to it."""
+    if tensor.device == device:
+        return tensor
     return tensor.to(device, non_blocking=device.type != "cpu")
+
+
+def is_ordinary(*tensors: Tensor) -> bool:
+    """Whether these hold real data, outside of compilation, ``torch.func`` and forward mode."""
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        return False
+    for tensor in tensors:
+        if type(tensor) not in (Tensor, torch.nn.Parameter) or tensor.is_meta:
+            return False
+    return forward_ad._current_level < 0 or all(
+        forward_ad.unpack_dual(tensor).tangent is None for tensor in tensors
+    )
 
 
 def _working_dtype(dtype: np.dtype) -> np.dtype:

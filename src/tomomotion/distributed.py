@@ -6,6 +6,7 @@ import torch.distributed as dist
 
 from .operators import Operator
 from .operators.sharding import ShardedKernels
+from .reconstruct.analytic import check_operator
 
 __all__ = ["shard"]
 
@@ -21,8 +22,7 @@ def shard(A: Operator, *, group: Any = None) -> Operator:
         A: The operator for the whole scan.
         group: The process group; by default all ranks. gloo serves CPU tensors and NCCL CUDA ones.
     """
-    if not isinstance(A, Operator):
-        raise TypeError(f"A must come from tomomotion.operator, but is a {type(A).__name__}.")
+    check_operator(A)
     if not (dist.is_available() and dist.is_initialized()):
         raise RuntimeError(
             "There is no process group. Start the script with torchrun, and call "

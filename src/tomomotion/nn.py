@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .geometry import Pose, as_pose, spline_basis
 from .operators import Operator
+from .reconstruct.analytic import check_operator
 
 __all__ = ["Motion"]
 
@@ -37,8 +38,7 @@ class Motion(torch.nn.Module):
         self, A: Operator, *, knots: int | None = None, initial: Any = None, center: Any = None
     ) -> None:
         super().__init__()
-        if not isinstance(A, Operator):
-            raise TypeError(f"A must come from tomomotion.operator, but is a {type(A).__name__}.")
+        check_operator(A)
         views = A.geometry.num_angles
         if knots is not None and (
             isinstance(knots, bool) or not isinstance(knots, numbers.Integral)

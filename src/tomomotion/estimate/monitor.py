@@ -6,6 +6,7 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
+from ..arrays import is_true
 from ..geometry import Pose
 
 
@@ -57,10 +58,7 @@ class Monitor:
         self.advance(advance)
         if self._callback is not None and not self.stopped:
             step = Step(len(self.history) - 1, stage, self.history[-1], pose.detach())
-            answer = self._callback(step)
-            # A lambda that logs or plots returns all sorts of things; only a boolean is a request.
-            is_boolean = isinstance(answer, bool) or "bool" in str(getattr(answer, "dtype", ""))
-            self.stopped = is_boolean and bool(answer)
+            self.stopped = is_true(self._callback(step))
         return self.stopped
 
     def advance(self, work: float) -> None:
