@@ -4,6 +4,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from moving_scans import shifted
 
 import tomomotion as tm
 from tomomotion import arrays
@@ -23,7 +24,7 @@ def orbit(angles, beam="cone", shape=(12, 72), offset=0.0):
         pg = astra.create_proj_geom("cone", 1.5, 1.5, *shape, angles, 160, 80)
     else:
         pg = astra.create_proj_geom("parallel3d", 1, 1, *shape, angles)
-    return edited(tm.as_geometry(pg), lambda s, d, v, u: (s, d + offset * u, v, u))
+    return shifted(tm.as_geometry(pg), np.float64(offset))
 
 
 def edited(geometry, edit, shape=None):
@@ -164,6 +165,28 @@ def test_a_small_offset_or_sparse_views_leave_every_ray_its_half_share(geometry)
     torch.testing.assert_close(left.flip(1), right, rtol=1e-3, atol=1e-9)
 
 
+@pytest.mark.parametrize("beam", ["cone", "parallel"])
+@pytest.mark.parametrize("offset", [0.7, -1.9, 1.9, 2.1])
+def test_a_ball_that_fits_only_the_long_side_comes_back_at_any_offset(beam, offset):
+    """Half-fan weights set in at two of the 40 columns."""
+    geometry, volume = orbit(degrees(360, 180), beam, (6, 40), offset), grid((1, 48, 48))
+    radius = 16 + abs(offset)
+    x = tm.fdk(tm.operator(volume, geometry), ball_scan(geometry, radius=radius))
+    errors = x[distances(volume) < radius - 3] / VALUE - 1
+    assert np.abs(errors).max() < 0.02
+    assert abs(errors.mean()) < 0.002
+
+
+def test_a_truncated_image_does_not_jump_as_the_offset_grows():
+    y, volume = ball_scan(orbit(FULL, shape=(6, 40)), radius=25), grid((1, 36, 36))
+    for offset in (0.0, 0.005, 0.25, 0.5, 1.0):
+        before, after = (
+            tm.fdk(tm.operator(volume, orbit(FULL, shape=(6, 40), offset=offset + step)), y)
+            for step in (-1e-5, 1e-5)
+        )
+        assert np.abs(after - before).max() < 0.005 * VALUE
+
+
 def test_windows_keep_the_level_and_lower_the_noise_in_order():
     A, y = tm.operator(grid(), orbit(FULL)), ball_scan(orbit(FULL))
     noise = np.random.default_rng(0).normal(size=y.shape)
@@ -197,6 +220,7 @@ def test_a_2d_scan_from_astra_comes_back(beam):
     [
         orbit(degrees(360, 8), shape=(6, 10)),
         orbit(degrees(220, 8), shape=(6, 10)),
+        orbit(degrees(360, 8), shape=(6, 10), offset=-0.4),
         edited(orbit(degrees(360, 8), shape=(6, 10), offset=2), rolled(0.2)),
         orbit(degrees(180, 8), "parallel", shape=(6, 10)),
     ],

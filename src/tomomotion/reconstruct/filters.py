@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..geometry import Geometry, Volume
+from .band import Band
 from .orbit import NoOrbitError, corners, fit_orbit, is_sideways, pixel_steps, to_pixels, transposed
 from .weights import RayWeights
 
@@ -51,6 +52,10 @@ class ScanFilter:
             raise NoOrbitError("The detector spins during the scan; use wls instead.")
 
         self.pad = round((0.5 if pad is True else pad) * columns)
+        self.band = None
+        if self.weights.is_even and not self.pad:
+            self.band = Band(self.weights.mean_lateral(columns))
+            self.pad = self.band.reach
         shadow = float(to_pixels(geometry.detach(), corners(volume))[..., 1].abs().max())
         self.margin = min(max(math.ceil(shadow - columns / 2) + 1, 1), columns + self.pad)
         self.rim = math.ceil(steepest * (columns + self.pad)) if steepest > _LEVEL else 0
@@ -63,7 +68,9 @@ class ScanFilter:
     def __call__(self, projections: Tensor, views: slice) -> Tensor:
         """Filter ``(..., rows, views, columns)``, the part of the scan that ``views`` names."""
         y = projections.transpose(-1, -3) if self.sideways else projections
-        if self.pad:
+        if self.pad and self.band is not None:
+            y = self.band(y)
+        elif self.pad:
             fade = WINDOWS["hann"]((torch.arange(self.pad).to(y) + 1) / (self.pad + 1))
             y = torch.cat([y[..., :1] * fade.flip(0), y, y[..., -1:] * fade], -1)
         rows, _, columns = (torch.arange(n).to(y) - (n - 1) / 2 for n in y.shape[-3:])

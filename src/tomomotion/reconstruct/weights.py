@@ -15,17 +15,22 @@ from .orbit import Orbit, dot, pixel_steps
 _HOLE = math.radians(10)  # a narrower gap between views is always bridged
 _FEATHER = math.radians(30)  # the arc over which a short scan fades in and out
 _OFFSET = 0.05  # a detector further off centre than this share of its width is a half fan
+_SEAM = 8  # a half fan fades over at least so many columns, or it would ring
 
 
 class RayWeights:
-    """The weights of a scan whose rotation axis runs roughly along the detector's columns."""
+    """The weights of a scan whose rotation axis runs roughly along the detector's columns.
+
+    Attributes:
+        is_even: Whether every ray shares its line equally with the opposite one.
+    """
 
     def __init__(self, geometry: Geometry, orbit: Orbit) -> None:
         self.is_cone, self.angles = geometry.is_cone, orbit.angles
         source, detector, v, u = geometry.vectors.unbind(1)
         across, _ = pixel_steps(geometry, orbit)
         radius = dot(source - orbit.center, orbit.outward)
-        arc, rise, self.holes = _cells(orbit.angles, radius)
+        arc, rise, self.holes = cells(orbit.angles, radius)
 
         # Every quantity per pixel is linear in the ray, and so in (1, row, column).
         start = detector - (source if self.is_cone else orbit.center)
@@ -47,7 +52,15 @@ class RayWeights:
         self.half_fan = None
         if offset.abs() > _OFFSET * width:
             overlap = (-low if offset > 0 else high).min().clamp(min=0.005 * width)
-            self.half_fan = offset.sign(), overlap, torch.minimum(2 * overlap, offset.abs())
+            seam = offset.abs().maximum(_SEAM * width / geometry.det_shape[1])
+            self.half_fan = offset.sign(), overlap, seam.minimum(2 * overlap)
+        self.is_even = self.half_fan is None and len(self.holes) == 0
+
+    def mean_lateral(self, columns: int) -> Tensor:
+        """How far each column of the middle row passes from the axis on average, rising."""
+        places = torch.arange(columns).to(self.rays) - (columns - 1) / 2
+        lateral = self._lateral(slice(None), places.new_zeros(1), places)[0]
+        return (lateral * self.sideways[:, 2:].sign()).mean(0)
 
     def __call__(self, views: slice, rows: Tensor, columns: Tensor) -> Tensor:
         """Weights that broadcast to ``(rows, views, columns)``, for pixels from the centre."""
@@ -57,7 +70,7 @@ class RayWeights:
             weights = _on_pixels(self.sweep[views], rows, columns).abs() / length
         else:
             weights = self.sweep[views, None].to(rows)
-        if self.half_fan is None and len(self.holes) == 0:
+        if self.is_even:
             return weights / 2
 
         lateral = self._lateral(views, rows, columns)
@@ -78,14 +91,14 @@ class RayWeights:
         presence = torch.ones_like(angles)
         for middle, reach in self.holes.to(angles):
             distance = ((angles - middle + math.pi) % math.tau - math.pi).abs() - reach
-            presence = presence * _smoothstep(distance / _FEATHER)
+            presence = presence * smoothstep(distance / _FEATHER)
         if self.half_fan is not None:
             side, overlap, feather = (value.to(angles) for value in self.half_fan)
-            presence = presence * (_smoothstep((side * lateral + overlap) / feather) + 1e-8)
+            presence = presence * (smoothstep((side * lateral + overlap) / feather) + 1e-8)
         return presence
 
 
-def _cells(angles: Tensor, radius: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def cells(angles: Tensor, radius: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The arc that each view stands for, the change of radius over it, and the holes in the scan.
 
     A hole is given by its middle and half its width. Views at one angle share one cell.
@@ -134,6 +147,6 @@ def _on_pixels(coefficients: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     return (constant + per_column * columns) + per_row * rows[:, None, None]
 
 
-def _smoothstep(t: Tensor) -> Tensor:
+def smoothstep(t: Tensor) -> Tensor:
     t = t.clamp(0, 1)
     return t * t * (3 - 2 * t)
