@@ -2,9 +2,11 @@ import astra
 import numpy as np
 import pytest
 import torch
+from closed_forms import distance, gaussian_integrals, grid
 from scipy import optimize
 
 import tomomotion as tm
+from tomomotion.operators.models import MODELS
 
 VIEWS, SHAPE = 14, (3, 5, 5)
 RANDOM = np.random.default_rng(0)
@@ -29,7 +31,7 @@ def solve(A, y, **options):
     return tm.wls(A, y, pose=POSE, iterations=300, tolerance=1e-9, **options).ravel()
 
 
-@pytest.mark.parametrize("model", ["astra", "joseph", "voxel", "siddon", "distance", "footprint"])
+@pytest.mark.parametrize("model", MODELS)
 def test_it_reaches_the_dense_least_squares_solution(model):
     A, matrix, y, w = problem(model)
     root = np.sqrt(w).ravel()
@@ -98,6 +100,24 @@ def test_it_starts_from_fdk_and_improves_on_it_when_views_are_few():
     x = tm.wls(A, y, nonnegative=True, penalty=0.3, huber=1e-3)
     torch.testing.assert_close(tm.wls(A, y, iterations=0), first)
     assert (x - truth).norm() < 0.5 * (first - truth).norm()
+
+
+@pytest.mark.parametrize(
+    "gaps",
+    [[np.s_[:, :, 20]], [np.s_[3], np.s_[:, :, 11]], [np.s_[2:5, :, 14:17]], [np.s_[:, 5::12]]],
+    ids=["column", "cross", "patch", "views"],
+)
+def test_pixels_of_zero_weight_leave_no_streaks_in_the_start(gaps):
+    angles = np.linspace(0, 2 * np.pi, 60, endpoint=False)
+    pg = astra.create_proj_geom("cone", 1.5, 1.5, 8, 36, angles, 160, 80)
+    volume = grid((4, 32, 32))
+    A, y = tm.operator(volume, pg), gaussian_integrals(tm.as_geometry(pg), (0, 2, -3), 4)
+    weights = torch.ones_like(y)
+    for gap in gaps:
+        weights[gap] = 0
+    start = tm.wls(A, y.where(weights > 0, torch.nan), weights, iterations=0)
+    whole = tm.fdk(A, y)
+    assert distance(start, whole) < 0.1 * distance(tm.fdk(A, y * weights), whole)
 
 
 def test_a_scan_that_does_not_turn_starts_from_zero():

@@ -107,6 +107,10 @@ TASKS = {
     "out": lambda A, x, y, m: [A(x, out=torch.empty_like(y))],
     "short scan": lambda A, x, y, m: [tm.fdk(tm.operator(A.volume, A.geometry[:11]), y[:, :11])],
     "parallel fbp": lambda A, x, y, m: [tm.fdk(_scan(12, VIEWS, cone=False), y)],
+    "offset fdk": lambda A, x, y, m: [
+        tm.fdk(A, y, pose=tm.Pose(0.2 * A.geometry.det_u.to(m.device)))
+    ],
+    "masked wls": lambda A, x, y, m: [tm.wls(A, y, weights=y > y.mean() / 4, iterations=1)],
     "wls": lambda A, x, y, m: [tm.wls(A, y, pose=pose_of(m), photons=1e4, iterations=2)],
     "penalised wls": lambda A, x, y, m: [
         tm.wls(A, y, weights=1 + y, penalty=0.1, huber=0.01, nonnegative=True, iterations=2)

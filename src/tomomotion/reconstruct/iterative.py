@@ -12,6 +12,7 @@ from tqdm.auto import tqdm
 from .. import arrays
 from ..operators import Operator
 from .analytic import check_operator, fdk
+from .gaps import fill_in
 from .orbit import NoOrbitError, at_rest
 
 
@@ -69,7 +70,10 @@ def wls(
     volume, geometry = at_rest(A, pose)
     B = A.replace(volume=volume, geometry=geometry)
 
-    x = _start(B, data) if initial is None else A.as_volume(initial, "initial").to(data, copy=True)
+    if initial is None:
+        x = _start(B, data, w > 0)
+    else:
+        x = A.as_volume(initial, "initial").to(data, copy=True)
     if not x.isfinite().all():
         raise ValueError("initial holds NaN or infinity.")
     if nonnegative:
@@ -93,10 +97,8 @@ def wls(
             change = solver.step()
             bar.update()
             if callback is not None:
-                answer = callback(
-                    iteration, A.like_volume(solver.x / voxel, y), dose * solver.cost()
-                )
-                if "bool" in str(getattr(answer, "dtype", type(answer))) and answer:
+                image = A.like_volume(solver.x / voxel, y)
+                if arrays.is_true(callback(iteration, image, dose * solver.cost())):
                     break
             if change <= tolerance * float(solver.x.norm()):
                 break
@@ -146,12 +148,8 @@ class _Solver:
         curvature: Tensor,
     ) -> None:
         self.A, self.voxel, self.w = A, voxel, w
-        self.roughness, self.nonnegative, self.x, self.residual = (
-            roughness,
-            nonnegative,
-            x,
-            residual,
-        )
+        self.roughness, self.nonnegative = roughness, nonnegative
+        self.x, self.residual = x, residual
         # The floor keeps voxels that few rays reach from soaking up the noise of those rays.
         floor = 0.3 * float(curvature.mean()) + 6 * roughness.strength
         self.preconditioner = 1 / (curvature + (floor or 1.0))
@@ -211,7 +209,12 @@ def _inner(a: Tensor, b: Tensor) -> float:
     return float((a * b).sum())
 
 
-def _start(A: Operator, y: Tensor) -> Tensor:
+def _start(A: Operator, y: Tensor, is_known: Tensor) -> Tensor:
+    if not is_known.all():
+        is_known = is_known.expand_as(y)
+        views = is_known.any(2).any(0).nonzero()[:, 0].tolist()
+        A, y = A.replace(volume=A.volume[views], geometry=A.geometry[views]), y[:, views]
+        fill_in(y, is_known[:, views])
     try:
         return fdk(A, y)
     except NoOrbitError:
