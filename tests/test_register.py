@@ -5,13 +5,17 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from head_scans import error, grid, head, measure, orbit, random_pose, reprojection
+from closed_forms import MATCHED
+from head_scans import error, grid, head, measure, orbit, random_pose, reprojection, with_photons
 from torch.testing import assert_close
 
 import tomomotion as tm
+from tomomotion.estimate.matching.job import Job
 from tomomotion.estimate.matching.measures import linearise
+from tomomotion.estimate.matching.options import prepare_search
 from tomomotion.estimate.matching.pyramid import Level
 from tomomotion.estimate.matching.scene import Scene
+from tomomotion.estimate.matching.verdict import CONVINCING, FAINT
 
 # A voxel is 5.3 mm here, and a pixel 4 mm at the object.
 SCAN, FAR, NEAR = orbit(3), random_pose(3, 15, 20), random_pose(3, 4, 3)
@@ -60,6 +64,40 @@ def test_another_object_does_not_converge(near):
     assert not tm.register(A, tm.phantom.spine(48), near, starts=24).converged.any()
 
 
+@pytest.mark.parametrize("estimate", [tm.register, tm.calibrate])
+@pytest.mark.parametrize("dim", [0, 2], ids=["rows", "columns"])
+def test_mirrored_images_do_not_converge(near, estimate, dim):
+    rays = torch.nn.functional.normalize(SCAN.src_pos)
+    upright = tm.Pose(rotation=np.pi * (dim == 0) * rays)
+    with pytest.warns(UserWarning, match="mirror image"):
+        fit = estimate(A, X, near.flip(dim), initial=upright, starts=24)
+    assert fit.score.max() > 0.99
+    assert not fit.converged.any()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("is_symmetric", [False, True])
+def test_an_object_seen_from_behind_is_not_taken_for_mirrored(is_symmetric):
+    back = tm.Pose(rotation=(np.pi, 0, 0))
+    coarse, fine = ((x + x.flip(2)) / 2 if is_symmetric else x for x in (X, head(96)))
+    y = with_photons(tm.operator(grid(96), SCAN)(fine, pose=back * NEAR), 1e5)
+    assert tm.register(A, coarse, y, initial=back, starts=4).converged.all()
+
+
+@pytest.mark.parametrize(("shading", "is_trusted"), [(0, True), (20, False)])
+def test_faint_detail_is_evidence_only_if_the_images_agree_as_a_whole(near, shading, is_trusted):
+    """Stripes spoil the fine detail; a ramp spoils the score and leaves the detail alone."""
+    columns = torch.arange(64)
+    y = near[:, :1] + 0.2 * torch.sin(0.9 * columns) + shading * columns / 64
+    B, options = tm.operator(grid(48), SCAN[0]), {"starts": 1, "angle": 0, "distance": 0}
+    job = Job(prepare_search(B, X, y, mask=None, measure="detail", **options), NEAR[0], shared=True)
+    job.bar[:] = FAINT
+    job.judge(torch.tensor([0]), at_rest=torch.tensor([True]))
+    assert FAINT < job.agreement < CONVINCING
+    assert (job.score > 0.5) == is_trusted
+    assert job.converged == is_trusted
+
+
 def test_the_spin_of_a_ball_does_not_converge():
     squares = (torch.arange(48) - 23.5).square()
     ball = torch.sigmoid(14 - (squares[:, None, None] + squares[:, None] + squares).sqrt())
@@ -96,7 +134,7 @@ def test_the_unit_of_length_changes_nothing(near, unit):
     assert fit.converged.all()
 
 
-@pytest.mark.parametrize("model", ["joseph", "voxel", "siddon", "distance", "footprint"])
+@pytest.mark.parametrize("model", MATCHED)
 def test_every_model_registers(near, model):
     B = tm.operator(grid(64), SCAN[0], model=model)
     fit = tm.register(B, head(64), near[:, :1], starts=1)
@@ -195,12 +233,14 @@ def test_a_callback_sees_the_history_and_can_stop(near):
 
 
 @pytest.mark.parametrize("loss", ["ncc", "gradient_ncc", "mse", "detail"])
-def test_the_solvers_gradient_is_that_of_its_loss(near, loss):
+@pytest.mark.parametrize("handedness", [1, -1])
+def test_the_solvers_gradient_is_that_of_its_loss(near, loss, handedness):
     mask = torch.ones(64, 64)
     mask[:20, :25] = 0
     scene = Scene(A, X.double(), near, mask)
     level, group = Level(scene, None), torch.zeros(1, 1, dtype=torch.int64)
     state = scene.to_state(tm.Pose((1, 1, 1)) * NEAR[0], group)
+    state[:, :, 2] *= handedness
     steps = 1e-6 * torch.cat([torch.eye(9), -torch.eye(9)]).double()
     losses = linearise(level, loss, scene.moved(state, steps), group.expand(18, 1), 9).loss
     expected, found = (

@@ -96,6 +96,7 @@ def calibrate(
             _rescue(job, monitor)
             if smoothness > 0 and len(views) > 2 and job.converged.any() and not monitor.stopped:
                 _smooth(job, smoothness)
+        job.refuse_mirrored()
         return job.result(monitor, projections)
 
 

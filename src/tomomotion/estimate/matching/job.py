@@ -1,5 +1,6 @@
 """One registration from start to finish: the estimates so far, and the stages that improve them."""
 
+import warnings
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from ..monitor import Monitor
 from ..result import Fit, make_fit
 from . import descent
 from .measures import appraise, linearise
+from .mirror import is_from_behind, is_mirrored
 from .search import Search
 from .solver import minimise, newton_step
 from .verdict import CONVINCING, agreement, is_biased
@@ -157,6 +159,31 @@ class Job:
             )
         self.converged[indices] = is_sound[:, None] & (match >= self.bar[indices, None])
         return step
+
+    def refuse_mirrored(self) -> None:
+        """Take ``converged`` from views that the mirrored object explains clearly better.
+
+        The worst match is tried first, and the others only if it fails. A majority speaks for all.
+        """
+
+        def failing(indices: Tensor) -> Tensor:
+            parts = (each[indices] for each in (self.state, self.initial, self.groups))
+            return indices[is_mirrored(self.search, *parts)]
+
+        is_doubtful = (self.agreement < 0.99) | is_from_behind(self.scene, self.state, self.groups)
+        views = (self.converged[:, 0] & is_doubtful).nonzero()[:, 0]
+        if self.groups.shape[1] > 1 or len(views) == 0:
+            return
+        views = views[self.agreement[views].argsort()]
+        if len(found := failing(views[:1])) == 0:
+            return
+        found = torch.cat([found, *map(failing, self.chunks(views[1:]))])
+        self.converged[found if 2 * len(found) <= self.converged.sum() else slice(None)] = False
+        warnings.warn(
+            f"The mirror image of volume fits view {int(found[0])} clearly better than volume "
+            "does. Check the directions of det_u and det_v, and the order of the axes.",
+            stacklevel=3,
+        )
 
     def result(self, monitor: Monitor, projections: Any, *, covariance: bool = True) -> Fit:
         scene = self.scene

@@ -9,6 +9,7 @@ from ... import arrays
 from ...geometry import Pose, Volume, rotations
 from ...geometry.beams import point_rows
 from ...operators import Operator
+from ...reconstruct.analytic import check_operator
 from ..checks import check_projections, check_volume
 
 
@@ -25,11 +26,7 @@ class Scene:
     """
 
     def __init__(self, A: Operator, volume: Any, projections: Any, mask: Any) -> None:
-        if not isinstance(A, Operator):
-            raise TypeError(
-                f"A must come from tomomotion.operator, but is a {type(A).__name__}. "
-                "Wrap a tomosipo operator as tomomotion.operator(A)."
-            )
+        check_operator(A)
         self.x = _as_prior(A, volume)
         self.data = A.as_projections(projections, lazy=True)
         self.device = self.x.device
@@ -132,7 +129,8 @@ class Scene:
         axes = state[:, :, :3].transpose(0, 1)[:, :, None]
         tangents = arms.new_zeros(dof, *arms.shape)
         tangents[:3] = -self.radius * self.is_point * axes
-        tangents[3:6] = rotations.cross(arms, axes)
+        handedness = state[:, :, :3].det().sign()[:, None, None]  # −1 if the state is reflected
+        tangents[3:6] = rotations.cross(arms, handedness * axes)
         if dof == 9:
             tangents[6:, :, :1] = self.radius * axes
         return tangents

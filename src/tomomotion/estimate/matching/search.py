@@ -83,8 +83,8 @@ class Search:
                 tried += self.starts == 1
             else:
                 stop = min([self.starts, *(end for end in _ROUNDS if end > tried)])
-                starts, tried = self._spread(initial[todo], groups[todo], tried, stop), stop
-            new = self._descend(starts, initial[todo], groups[todo])
+                starts, tried = self.spread(initial[todo], groups[todo], tried, stop), stop
+            new = self.descend(starts, initial[todo], groups[todo])
             both = Candidates(*(torch.cat([a[todo], b], 1) for a, b in zip(best, new, strict=True)))
             kept = self._prune(both, initial[todo], groups[todo], self.last, 3, torch.inf)
             best.state[todo], best.loss[todo] = kept
@@ -96,7 +96,7 @@ class Search:
             bar[todo] = FAINT
         return Found(best.state[:, 0], best.loss[:, 0], self._is_unique(best, groups), bar)
 
-    def _spread(self, initial: Tensor, groups: Tensor, first: int, stop: int) -> Tensor:
+    def spread(self, initial: Tensor, groups: Tensor, first: int, stop: int) -> Tensor:
         """Starts ``first`` to ``stop`` of a low-discrepancy sequence; start 0 is ``initial``."""
         points = torch.quasirandom.SobolEngine(8, scramble=True, seed=0).draw(
             stop, dtype=torch.float64
@@ -128,7 +128,8 @@ class Search:
         inverse = torch.linalg.pinv(scene.across(groups), rtol=0.05, hermitian=True)
         return (inverse @ mean[..., None])[..., 0] / scene.radius
 
-    def _descend(self, starts: Tensor, initial: Tensor, groups: Tensor) -> Candidates:
+    def descend(self, starts: Tensor, initial: Tensor, groups: Tensor) -> Candidates:
+        """The best few states that ``(groups, count, 3, 5)`` starts lead to."""
         found = Candidates(starts, starts.new_zeros(starts.shape[:2]))
         found = self._improve(found, groups, 0, iterations=7, damping=1e-2)
         found = self._prune(found, initial, groups, 0, max(6, starts.shape[1] // 4), torch.inf)
