@@ -103,6 +103,7 @@ class Geometry:
         """``(views, 3, 4)`` projection matrices: ``P (x, y, z, 1)ᵀ ∝ (column, row, 1)ᵀ``.
 
         Pixel (0, 0) is the centre of the first pixel. The third coordinate is 1 on the detector.
+        A parallel beam's matrix is the same for both senses of ``ray_dir``: see ``from_matrices``.
         """
         return matrices.from_vectors(self.vectors, self.det_shape, self.is_cone)
 
@@ -178,6 +179,10 @@ def as_geometry(pg: Any) -> Geometry:
 
 def from_matrices(P: Any, *, shape: Any, pixel_size: Any = None, target: Any = None) -> Geometry:
     """A geometry from projection matrices, differentiable in them.
+
+    A parallel beam's matrix holds neither the sense of the rays nor the tilt of the detector, which
+    change no line integral. The detector comes out perpendicular to the rays, and ``ray_dir`` as
+    the unit vector along ``det_u × det_v`` (right-handed), so a round trip may reverse it.
 
     Args:
         P: ``(views, 3, 4)``, with ``P (x, y, z, 1)ᵀ ∝ (column, row, 1)ᵀ`` and (0, 0) the centre of
