@@ -151,25 +151,24 @@ def _run(
     scheme: Scheme = "exact",
     tangents: Tensor | None = None,
 ) -> None:
-    count = projections.shape[-2]
-    vectors = views.vectors.expand(count, 4, 3).contiguous()
-    metric = views.metric.expand(count, 3, 3).contiguous()
-    if tangents is None:
-        tangents = vectors.new_empty(0, count, 4, 3)
-    images = (1 + len(tangents),) if operation == "project_derivatives" else ()
-    _check_layout("volume", volume, volume.shape[-3:], volume.dtype, volume.device)
-    _check_layout(
-        "projections", projections, images + projections.shape[-3:], volume.dtype, volume.device
-    )
-    _check_layout("vectors", vectors, vectors.shape, torch.float64, volume.device)
-    _check_layout("metric", metric, metric.shape, torch.float64, volume.device)
-    _check_layout("tangents", tangents, (len(tangents), count, 4, 3), torch.float64, volume.device)
-    _check_sizes(volume.shape, projections.shape[-3:])
-    if volume.device.type not in _RUNNERS:
+    device, volume_shape, shape = volume.device, volume.shape[-3:], projections.shape[-3:]
+    count, directions = shape[1], 0 if tangents is None else tangents.shape[0]
+    vectors = _for_each_view(views.vectors, (count, 4, 3))
+    metric = _for_each_view(views.metric, (count, 3, 3))
+    images = (1 + directions,) if operation == "project_derivatives" else ()
+    _check_layout("volume", volume, volume_shape, volume.dtype, device)
+    _check_layout("projections", projections, (*images, *shape), volume.dtype, device)
+    _check_layout("vectors", vectors, (count, 4, 3), torch.float64, device)
+    _check_layout("metric", metric, (count, 3, 3), torch.float64, device)
+    if tangents is not None:
+        _check_layout("tangents", tangents, (directions, count, 4, 3), torch.float64, device)
+    _check_sizes(volume_shape, shape)
+    runner = _RUNNERS.get(device.type)
+    if runner is None:
         raise ValueError(
-            f"There are no kernels for {volume.device}; move the data to the CPU or a CUDA device."
+            f"There are no kernels for {device}; move the data to the CPU or a CUDA device."
         )
-    if volume.numel() == 0 or projections.numel() == 0:
+    if 0 in volume_shape or 0 in shape:
         return
     call = _Call(
         operation,
@@ -177,16 +176,20 @@ def _run(
         scheme,
         {torch.float32: False, torch.float64: True}[volume.dtype],
         views.cone,
-        volume.shape,
-        projections.shape[-3:],
+        volume_shape,
+        shape,
         vectors.data_ptr(),
         metric.data_ptr(),
         volume.data_ptr(),
         projections.data_ptr(),
-        tangents.data_ptr(),
-        len(tangents),
+        0 if tangents is None else tangents.data_ptr(),
+        directions,
     )
-    _RUNNERS[volume.device.type](call, volume.device)
+    runner(call, device)
+
+
+def _for_each_view(tensor: Tensor, shape: tuple[int, ...]) -> Tensor:
+    return (tensor if tensor.shape == shape else tensor.expand(shape)).contiguous()
 
 
 def _run_on_cpu(call: _Call, device: torch.device) -> None:

@@ -24,7 +24,11 @@ class Formula(Generic[T]):
         self.size: int = 1 + sum(x.size for x in inputs if isinstance(x, Formula))
 
     def __call__(self) -> T:
-        return self.function(*(x() if isinstance(x, Formula) else x for x in self.inputs))
+        return self.function(*self.arguments())
+
+    def arguments(self) -> list[Any]:
+        """The present values of the inputs."""
+        return [x() if isinstance(x, Formula) else x for x in self.inputs]
 
     @property
     def requires_grad(self) -> bool:

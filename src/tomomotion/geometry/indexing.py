@@ -8,7 +8,6 @@ from torch import Tensor
 
 from . import fused, motion
 from .beams import Geometry, point_rows
-from .formula import Formula
 from .inputs import send
 from .motion import Motion
 from .pose import Pose, as_pose
@@ -26,11 +25,12 @@ def index_views(volume: Volume, geometry: Geometry, pose: Any = None) -> tuple[T
         ``(views, 3, 3)`` metric that turns steps in voxels into lengths.
     """
     poses = [as_pose(p) for p in (pose, volume.pose) if p is not None]
-    scanned = max(geometry.num_angles, volume.num_steps)
-    if volume.num_steps not in (1, scanned) or geometry.num_angles not in (1, scanned):
+    steps, views = volume.num_steps, geometry.num_angles
+    scanned = max(steps, views)
+    if steps not in (1, scanned) or views not in (1, scanned):
         raise ValueError(
-            f"The volume has {volume.num_steps} steps, but the geometry has {geometry.num_angles} "
-            "views. Give one step, or one for each view."
+            f"The volume has {steps} steps, but the geometry has {views} views. "
+            "Give one step, or one for each view."
         )
     if pose is not None and scanned > 1 and len(poses[0]) not in (1, scanned):
         raise ValueError(
@@ -39,16 +39,16 @@ def index_views(volume: Volume, geometry: Geometry, pose: Any = None) -> tuple[T
         )
 
     vectors = _savable(geometry.vectors)
-    leaves = _plain_inputs(poses) if len(volume.center) == 1 else None
+    leaves = _plain_inputs(poses) if volume.center.shape[0] == 1 else None
     if leaves is not None and fused.applies(vectors, volume.center, *leaves):
         general = functools.partial(_from_leaves, volume, geometry.is_cone)
-        frame = (geometry.is_cone, volume.center, volume._to_index)
-        vectors = fused.ToIndices.apply(general, *frame, vectors, *leaves)
+        vectors = fused.ToIndices.apply(general, volume, geometry.is_cone, vectors, *leaves)
     else:
         vectors = _to_indices(volume, geometry.is_cone, vectors, [p._motion() for p in poses])
-    return vectors, _savable(send(volume._metric, vectors.device)).expand(
-        vectors.shape[-3], 3, 3
-    ).contiguous()
+    metric = _savable(send(volume._metric, vectors.device))
+    if metric.shape[0] != vectors.shape[-3]:
+        metric = metric.expand(vectors.shape[-3], 3, 3)
+    return vectors, metric.contiguous()
 
 
 def _savable(tensor: Tensor) -> Tensor:
@@ -58,12 +58,12 @@ def _savable(tensor: Tensor) -> Tensor:
     return tensor.clone()
 
 
-def _plain_inputs(poses: list[Pose]) -> tuple[Tensor, ...] | None:
+def _plain_inputs(poses: list[Pose]) -> list[Tensor] | None:
     """The translation, rotation and centre, if the motion is just one unbatched ``Pose(...)``."""
     if len(poses) != 1 or poses[0]._motion.function is not motion.from_vectors:
         return None
-    leaves = tuple(x() if isinstance(x, Formula) else x for x in poses[0]._motion.inputs)
-    return leaves if all(leaf.ndim <= 2 for leaf in leaves) else None
+    leaves = poses[0]._motion.arguments()
+    return leaves if max([leaf.ndim for leaf in leaves]) <= 2 else None
 
 
 def _from_leaves(volume: Volume, is_cone: bool, vectors: Tensor, *leaves: Tensor) -> Tensor:

@@ -54,7 +54,7 @@ def common_device(**values: Any) -> torch.device | None:
 def common_steps(**counts: int) -> int:
     """The length that the counts broadcast to."""
     steps = max([1, *counts.values()])
-    if any(count not in (1, steps) for count in counts.values()):
+    if not {1, steps}.issuperset(counts.values()):
         found = ", ".join(f"{name} has {count}" for name, count in counts.items())
         raise ValueError(f"Expected one step, or one for each view, but {found}.")
     return steps
@@ -114,7 +114,7 @@ def to_stack(value: Any, name: str, item: tuple[int, ...], *, batch: bool = Fals
         raise ValueError(
             f"{name} must have shape {item} or ({several}), but has {tuple(tensor.shape)}."
         )
-    if is_at_hand(tensor) and not math.isfinite(tensor.detach().sum()):
+    if is_at_hand(tensor) and not math.isfinite(tensor.detach().sum().item()):
         bad = ~tensor.reshape(-1, *item).isfinite().flatten(1).all(1)
         refuse(bad, name + " holds NaN or infinity, first at index {}.")
     return tensor
@@ -126,17 +126,18 @@ def to_vectors(values: dict[str, Any], *, batch: bool = False) -> tuple[int, lis
     With ``batch``, as for poses, there may be more leading dimensions, and None stands for zero.
     """
     device = common_device(**values)
-    tensors = {
-        name: to_stack(value, name, (3,), batch=batch)
-        for name, value in values.items()
-        if value is not None or not batch
-    }
-    steps = common_steps(**{name: t.shape[-2] if t.ndim > 1 else 1 for name, t in tensors.items()})
-    if any(tensor.ndim > 2 for tensor in tensors.values()):
-        common_batch(**{name: tensor.shape[:-2] for name, tensor in tensors.items()})
-    device = next((t.device for t in tensors.values() if t.device.type != "cpu"), device)
+    tensors, steps, batches = {}, {}, {}
+    for name, value in values.items():
+        if value is not None or not batch:
+            tensor = tensors[name] = to_stack(value, name, (3,), batch=batch)
+            steps[name] = tensor.shape[-2] if tensor.ndim > 1 else 1
+            batches[name] = tensor.shape[:-2]
+    count = common_steps(**steps)
+    if any(batches.values()):
+        common_batch(**batches)
+    device = next((t.device for t in tensors.values() if not t.is_cpu), device)
     zero = torch.zeros(1, 3, dtype=torch.float64, device=device)
-    return steps, [
+    return count, [
         following(value, send(tensors[name], device)) if name in tensors else zero
         for name, value in values.items()
     ]

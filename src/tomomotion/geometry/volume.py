@@ -39,7 +39,7 @@ class Volume:
     @property
     def num_steps(self) -> int:
         """The number of positions that the volume takes."""
-        return max(len(self.center), 1 if self.pose is None else len(self.pose))
+        return max(self.center.shape[0], 1 if self.pose is None else len(self.pose))
 
     def transformed(self, pose: Any) -> Volume:
         """``pose * self``."""

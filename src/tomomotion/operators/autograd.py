@@ -7,10 +7,12 @@ The set is closed except for ``d²M``, the second derivative in the geometry, wh
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd import Function, forward_ad
+from torch.autograd import Function
 
+from ..arrays import is_ordinary
 from ..backend import Views
 from . import kernels
 from .elementary import Constant, total
@@ -18,6 +20,8 @@ from .kernels import Operation, System
 
 KEPT_BYTES = 32 << 20
 """The most memory that a forward pass may spend on derivative images to spare a second pass."""
+
+_UNITS = torch.from_numpy(np.eye(12).reshape(12, 1, 4, 3))
 
 
 def apply(
@@ -51,20 +55,6 @@ def record(
     return _Derivative.apply(system, operation, Constant.apply(vectors), metric, first, second)
 
 
-def is_ordinary(*tensors: Tensor) -> bool:
-    """Whether these hold real data, outside of compilation, ``torch.func`` and forward mode."""
-    return (
-        not torch.compiler.is_compiling()
-        and not torch._C._are_functorch_transforms_active()
-        and all(
-            type(tensor) in (Tensor, torch.nn.Parameter)
-            and not tensor.is_meta
-            and forward_ad.unpack_dual(tensor).tangent is None
-            for tensor in tensors
-        )
-    )
-
-
 def is_untracked(*tensors: Tensor) -> bool:
     """Whether kernels may work on these directly, because no part of torch is watching."""
     recording = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
@@ -81,7 +71,7 @@ def project(system: System, vectors: Tensor, metric: Tensor, volume: Tensor) -> 
         and torch.is_grad_enabled()
         and is_ordinary(vectors, volume)
     ):
-        pixels = system.det_shape[0] * len(vectors) * system.det_shape[1]
+        pixels = system.det_shape[0] * vectors.shape[0] * system.det_shape[1]
         if 13 * pixels * volume.element_size() <= KEPT_BYTES:
             return _ProjectOnce.apply(system, "project", vectors, metric, volume)
     return apply(system, "project", vectors, metric, volume)
@@ -208,7 +198,9 @@ class _ProjectOnce(Function):
     def forward(
         ctx: Any, system: System, operation: Operation, vectors: Tensor, metric: Tensor, x: Tensor
     ) -> Tensor:
-        units = torch.eye(12, dtype=vectors.dtype, device=vectors.device).view(12, 1, 4, 3)
+        units = _UNITS
+        if not vectors.is_cpu:  # a copy from the host could not be captured in a CUDA graph
+            units = torch.eye(12, dtype=units.dtype, device=vectors.device).view(units.shape)
         views = Views(vectors.contiguous(), metric.contiguous(), system.cone)
         images = kernels.project_derivatives(system, views, units.expand(12, *vectors.shape), x)
         ctx.system, ctx.operation = system, operation
@@ -220,11 +212,16 @@ class _ProjectOnce(Function):
         if torch.is_grad_enabled():
             return _Linear.backward(ctx, grad)
         vectors, metric, _, images = ctx.saved_tensors
-        # Not matmul, which autocast and TF32 would round. In parts, to keep the product small.
-        parts = images.split(max(1, (2 << 20) // grad.numel()))
-        rows = torch.cat([(part * grad).sum(-1) for part in parts])
-        d_vectors = rows.sum(1, dtype=vectors.dtype).T.reshape(-1, 4, 3)
+        d_vectors = _row_products(images, grad).sum(1, dtype=vectors.dtype).T.reshape(-1, 4, 3)
         d_x = None
         if ctx.needs_input_grad[4]:
             d_x = kernels.dispatch(ctx.system, "backproject", vectors, metric, grad)
         return None, None, d_vectors, None, d_x
+
+
+def _row_products(images: Tensor, grad: Tensor) -> Tensor:
+    """Not matmul, which autocast and TF32 would round. In parts, to keep the product small."""
+    count = max(1, (2 << 20) // grad.numel())
+    if count >= images.shape[0]:
+        return (images * grad).sum(-1)
+    return torch.cat([(part * grad).sum(-1) for part in images.split(count)])

@@ -48,7 +48,7 @@ def call(A: Operator, operation: Operation, kernel: Kernel, data: Any, out: Any,
     if target is not None:
         shape = (*batch, *(projection_shape(A, views) if forward else A.domain_shape))
         checks.output(target, shape, device, name)
-        if unread or autograd.is_ordinary(source):
+        if unread or arrays.is_ordinary(source):
             checks.separate(target, array, name)
     sampling = supersampling_of(A, kernel)
     direct = None

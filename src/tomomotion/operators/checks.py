@@ -52,6 +52,8 @@ def shape(
 
 def batch(data: Sequence[int], pose: Sequence[int], name: str) -> tuple[int, ...]:
     """The batch dimensions that those of the data and of the pose broadcast to."""
+    if not pose:
+        return tuple(data)
     count = max(len(data), len(pose))
     pairs = zip(*((1,) * (count - len(each)) + tuple(each) for each in (data, pose)), strict=True)
     sizes = []

@@ -129,7 +129,7 @@ def evaluate(
 
 def project_derivatives(system: System, views: Views, tangents: Tensor, volume: Tensor) -> Tensor:
     """``M x``, then ``dM[t] x`` for each ``t`` of ``tangents``, stacked, from one pass."""
-    shape = (1 + len(tangents), *output_shape(system, "project", views.vectors))
+    shape = (1 + tangents.shape[0], *output_shape(system, "project", views.vectors))
     images = memory.zeros(shape, volume)
     kernels: Kernels = system.kernels or backend
     scheme = system.scheme(forward=True)
