@@ -11,15 +11,28 @@ import numpy as np
 import roma
 import torch
 import torch.nn.functional as F
-from scene import DISTANCE, MODELS
+from scene import DISTANCE
 
 import tomomotion as tm
+from tomomotion.operators.models import MODELS
 
 
 def ours(scene, direction, *, model):
     A = tm.operator(scene.volume_geometry(), scene.geometry(), model=model)
     function, data = (A, scene.volume()) if direction == "forward" else (A.T, scene.projections())
     return lambda t, r: function(data, pose=tm.Pose(translation=t, rotation=r))
+
+
+def nothing(scene, direction):
+    """No projector at all: what torch alone spends on a step."""
+    result = scene.projections() if direction == "forward" else scene.volume()
+    zeros = torch.zeros(scene.views, 3, device=scene.device)
+
+    class Copy(torch.autograd.Function):
+        forward = staticmethod(lambda ctx, t, r: result.clone())
+        backward = staticmethod(lambda ctx, grad: (zeros, zeros))
+
+    return Copy.apply
 
 
 def nanodrr(scene, direction):
@@ -160,6 +173,7 @@ def _moved(vectors, translation, rotation):
 
 CONTENDERS = {
     **{model: functools.partial(ours, model=model) for model in MODELS},
+    "nothing": nothing,
     "nanodrr": nanodrr,
     "DiffDRR": diffdrr,
     "diffct": diffct,

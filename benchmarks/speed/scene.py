@@ -1,4 +1,4 @@
-"""The scan that every contender gets: a 256 mm cube, seen in full from oblique poses.
+"""The scan that every contender gets: a 256 mm cube that fills the detector, in oblique poses.
 
 A volume of n³ voxels goes with a detector of (1.5 n)² pixels over 384 mm, a source at 800 mm and a
 detector at 1200 mm. No voxel is zero, so nothing is gained by skipping air.
@@ -10,8 +10,7 @@ import torch
 
 import tomomotion as tm
 
-SIZE, DETECTOR, SOURCE, DISTANCE = 256.0, 384.0, 800.0, 1200.0
-MODELS = ("astra", "joseph", "voxel", "siddon", "distance", "footprint")
+SIZE, SOURCE, DISTANCE = 256.0, 800.0, 1200.0
 
 
 @dataclass
@@ -20,6 +19,7 @@ class Scene:
     views: int
     device: str = "cpu"
     orbit_offset: float = 0.0  # in turns; single views differ in this from run to run
+    detector = 384.0  # its side
 
     @property
     def pixels(self):
@@ -31,7 +31,7 @@ class Scene:
 
     @property
     def pixel_size(self):
-        return DETECTOR / self.pixels
+        return self.detector / self.pixels
 
     def volume_geometry(self):
         edges = self.voxel_size * torch.eye(3)
@@ -44,14 +44,16 @@ class Scene:
         orbit = tm.Pose(rotation=angles[:, None] * torch.tensor([1.0, 0, 0]))
         noise = torch.randn(2, self.views, 3, generator=seed)
         tilt = tm.Pose(translation=10 * noise[0], rotation=0.175 * noise[1])
-        rest = tm.cone_vec(
+        return tm.as_geometry((tilt * orbit * self.rest()).to_astra()).to(self.device)
+
+    def rest(self):
+        return tm.cone_vec(
             shape=self.pixels,
             src_pos=(0, -SOURCE, 0),
             det_pos=(0, DISTANCE - SOURCE, 0),
             det_v=(self.pixel_size, 0, 0),
             det_u=(0, 0, self.pixel_size),
         )
-        return tm.as_geometry((tilt * orbit * rest).to_astra()).to(self.device)
 
     def volume(self):
         """Smooth, so that all models agree on it, and built without a second copy."""
