@@ -60,37 +60,31 @@ def compare(A, x, view, direction, parameters, steps):
     return float(torch.cosine_similarity(found, truth, dim=0)), float(found.norm() / truth.norm())
 
 
-def study(path, n, poses, cropped, seed):
+def study(path, n, poses, cropped, seed, names):
+    """Each named projector's cosines and length ratios, as they are finished."""
     x, volume, orbit = scene(path, n, cropped)
     spread = torch.tensor([20.0] * 3 + [10.0] * 3, dtype=torch.float64)
     drawn = spread * torch.randn(poses, 6, generator=torch.Generator().manual_seed(seed))
     # A quarter of a voxel, and the angle that moves a point 100 mm out by as much.
     steps = 64 / n * torch.tensor([1.0] * 3 + [0.573] * 3, dtype=torch.float64)
     views = tm.operator(volume, orbit, model="footprint")(x).split(1, dim=1)
-    views, results = [view.contiguous() for view in views], {}
-    for name, model in CASES.items():
-        operators = [
-            tm.operator(volume, orbit[i], model=model, gradient="continuous") for i in range(8)
-        ]
-        results[name] = [
+    views = [view.contiguous() for view in views]
+    for name in names:
+        options = {"model": CASES[name], "gradient": "continuous"}
+        operators = [tm.operator(volume, orbit[i], **options) for i in range(8)]
+        found = [
             compare(operators[i % 8], x, views[i % 8], name.split()[1], p, steps)
             for i, p in enumerate(tqdm(drawn, name, leave=False, disable=None))
         ]
-        cosine, length = np.transpose(results[name])
-        print(
-            f"| {name} | {cosine.mean():.5f} | {np.percentile(cosine, 5):.5f} | {cosine.min():.4f} "
-            f"| {np.median(length):.4f} |",
-            flush=True,
-        )
-    return results
+        yield name, found
 
 
 def histogram(results):
     figure, axes = plt.subplots(
         2, 3, figsize=(8, 4), sharex=True, sharey=True, layout="constrained"
     )
-    for ax, (name, values) in zip(axes.flat, results.items(), strict=True):
-        gap = np.clip(1 - np.transpose(values)[0], 1e-8, 1)
+    for ax, name in zip(axes.flat, CASES, strict=True):
+        gap = np.clip([1 - cosine for cosine, _ in results.get(name, [])], 1e-8, 1)
         ax.hist(gap, np.logspace(-8, 0, 41))
         ax.axvline(1e-3, color="gray", linestyle=":")
         ax.set(title=name, xscale="log")
@@ -106,15 +100,26 @@ def main():
     parser.add_argument("--poses", type=int, default=1024)
     parser.add_argument("--cropped", action="store_true", help="cut the volume and the detector")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--output", type=Path, help="write OUTPUT.json and OUTPUT.png")
+    parser.add_argument("--projectors", nargs="+", choices=CASES, default=CASES)
+    parser.add_argument("--output", type=Path, help="add to OUTPUT.json, and draw OUTPUT.png")
     args = parser.parse_args()
 
     print("| Projector | Mean cosine | 5th percentile | Minimum | Median length ratio |")
     print("|---|---|---|---|---|")
-    results = study(args.head, args.size, args.poses, args.cropped, args.seed)
-    if args.output:
-        args.output.with_suffix(".json").write_text(json.dumps(results))
-        histogram(results).savefig(args.output.with_suffix(".png"), dpi=100)
+    for name, found in study(
+        args.head, args.size, args.poses, args.cropped, args.seed, args.projectors
+    ):
+        cosine, length = np.transpose(found)
+        print(
+            f"| {name} | {cosine.mean():.5f} | {np.percentile(cosine, 5):.5f} | {cosine.min():.4f} "
+            f"| {np.median(length):.4f} |",
+            flush=True,
+        )
+        if args.output:
+            kept = args.output.with_suffix(".json")
+            results = (json.loads(kept.read_text()) if kept.exists() else {}) | {name: found}
+            kept.write_text(json.dumps(results))
+            histogram(results).savefig(args.output.with_suffix(".png"), dpi=100)
 
 
 if __name__ == "__main__":
