@@ -3,11 +3,12 @@
 import astra
 import numpy as np
 import torch
+from scipy.interpolate import CubicSpline
 from scipy.optimize import least_squares
 
 import tomomotion as tm
 
-MOTIONS = ("drift", "smooth", "jitter", "still")
+MOTIONS = ("drift", "smooth", "waves", "jitter", "still")
 
 
 def cube(n, size=256.0):
@@ -25,11 +26,14 @@ def circle(beam, views, pixels, width=435.2):
 
 
 def motion(kind, views, seed=0):
-    """A drift of 10 mm and 0.5°, waves of ±5 mm and ±5°, or jitter of σ = 2 mm and 1°, per axis."""
+    """Per axis: a drift of 10 mm and 0.5°; a spline through 8 random poses within ±5 mm and ±5°;
+    waves of that full height; or jitter of σ = 2 mm and 1°."""
     random, time = np.random.default_rng(seed), np.linspace(0, 1, views)[:, None]
     if kind == "drift":
         values = (time - 0.5) * np.repeat([10, 0.5], 3)
     elif kind == "smooth":
+        values = CubicSpline(np.linspace(0, 1, 8), random.uniform(-5, 5, (8, 6)))(time[:, 0])
+    elif kind == "waves":
         values = 5 * np.sin(2 * np.pi * (random.uniform(0.7, 2.5, 6) * time + random.random(6)))
     elif kind == "jitter":
         values = random.normal(size=(views, 6)) * np.repeat([2, 1], 3)

@@ -34,7 +34,7 @@ def autofocus(
     metric: str | Metric = "gradient_entropy",
     region: Any = None,
     free: Collection[str] | None = None,
-    iterations: int = 60,
+    iterations: int = 40,
     step: float = 0.1,
     initial: Any = None,
     progress: bool | None = None,
@@ -77,7 +77,7 @@ def autofocus(
     A, data, gantry = open_scan(A, projections, initial)
     if free is None:
         free = _FREE[:2] if metric == "variance" else _FREE
-    freedom = Freedom(gantry, free, None, knots)
+    freedom = Freedom(gantry, free, None, knots, for_sharpness=True)
     volume = gantry.locate(volume)
     filtered = filter_scan(gantry, volume, data)
 
@@ -125,19 +125,22 @@ def _descend(
     spline = spline_basis(min(knots or _KNOTS, views), times)
     smooth = start.new_zeros(spline.shape[1], 6, requires_grad=True)
     rough = torch.zeros_like(start, requires_grad=knots is None)
-    # A constant tilt hides cone-beam artefacts, which the metric would reward.
-    constant = active & (torch.arange(6) != 4)
-    allowed = freedom.projection(active, constant)
-    adam = torch.optim.Adam([smooth, rough], lr=rate if knots is None else 2 * rate, eps=1e-30)
+    allowed = freedom.projection(active, active)
+
+    def motion() -> Tensor:
+        return start + freedom.in_place(parameters(allowed(spline @ smooth + rough)), active)
+
+    groups = [{"params": [smooth], "lr": 2 * rate}, {"params": [rough], "lr": rate}]
+    adam = torch.optim.Adam(groups, eps=1e-30)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(adam, count)
     for _ in range(count):
         with torch.enable_grad():
-            loss = focus(start + parameters(allowed(spline @ smooth + rough)))
+            loss = focus(motion())
             adam.zero_grad()
             loss.backward(inputs=[each for each in (smooth, rough) if each.requires_grad])
         adam.step()
         schedule.step()
-        yield float(loss.detach()), start + parameters(allowed(spline @ smooth + rough)).detach()
+        yield float(loss.detach()), motion().detach()
 
 
 def _shown(rows: int, volume: Volume) -> Tensor:

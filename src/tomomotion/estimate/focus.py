@@ -10,10 +10,11 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from .. import arrays, losses
-from ..geometry import Geometry, Volume, as_volume, hosts
+from ..geometry import Geometry, Volume, as_volume, hosts, spline_basis
 from ..operators import Operator
 from ..reconstruct.analytic import check_operator
 from ..reconstruct.filters import ScanFilter
+from ..reconstruct.weights import cells
 from .checks import check_projections
 from .gantry import Gantry
 from .scales import smoothing_matrix
@@ -27,6 +28,7 @@ _METRICS: dict[str, Callable[..., Tensor]] = {
     "total_variation": functools.partial(losses.total_variation, relative=True),
     "variance": losses.negative_variance,
 }
+_TREND = 16  # the knots of the part of the spin that the weights follow
 _BLUR = 0.45  # in pixels the size of a voxel: enough against aliasing, and no more
 
 
@@ -81,9 +83,17 @@ class Focus:
         if mask is not None:
             self.mask = interpolate(mask.to(y)[None, None], grid.shape, mode="area")[0, 0]
         self.gantry, self.measure = gantry, measure
+        views = len(gantry.angles)
+        spline = spline_basis(min(_TREND, views), torch.linspace(0, 1, views, dtype=torch.float64))
+        self.trend, self.arcs = torch.linalg.qr(spline).Q, _arcs(gantry.angles)
 
     def __call__(self, parameters: Tensor) -> Tensor:
-        image = self.A.T(self.projections, pose=self.gantry.pose(parameters))
+        pose = self.gantry.pose(parameters)
+        # Spin bunches the views. Their weights must follow, or the true spin would leave streaks;
+        # but only its trend, since single views that are free to bunch would wander.
+        spin = self.trend @ (pose.rotation[:, 0].detach() @ self.trend)
+        weights = _arcs(self.gantry.angles + spin) / self.arcs
+        image = self.A.T(self.projections * weights[:, None].to(self.projections), pose=pose)
         if not image.any():
             raise ValueError("No ray through anything reaches the region or the volume; move it.")
         value = self.measure(image, self.mask)
@@ -117,3 +127,8 @@ def choose_region(A: Operator, region: Any) -> tuple[Volume, Tensor | None]:
     mask, whole = mask[tuple(map(slice, first, last + 1))], A.volume.placed()
     offset = (first + last + 1 - torch.tensor(whole.shape)).to(whole.basis) / 2
     return Volume(mask.shape, whole.center + whole.basis @ offset, whole.basis), mask
+
+
+def _arcs(angles: Tensor) -> Tensor:
+    """The angle that each view stands for."""
+    return cells(angles, torch.ones_like(angles))[0]

@@ -14,6 +14,8 @@ CONSTANT = ("across", "roll", "tilt")
 """The parameters whose mean the data determine: the axis's offset, roll and tilt. A constant shift
 along the axis, spin or depth only moves or scales the reconstruction."""
 
+_DEPTH, _TILT = PARAMETERS.index("depth"), PARAMETERS.index("tilt")
+
 
 class Freedom:
     """Motion as a part that varies by view, plus a part that is constant in the gantry's frame.
@@ -21,19 +23,30 @@ class Freedom:
     A *state* is ``(views + 1, 6)``: the varying part of each view, then the constant part. The
     varying part never moves or scales the object as a whole, which fixes the gauge.
 
+    With ``for_sharpness`` it also has no mean tilt, and does not move the object as a whole even
+    where that takes the help of a held depth. A measure of sharpness would use the one to hide
+    cone-beam artefacts, and the other to push edges out of the volume.
+
     Attributes:
         varies: ``(6,)`` booleans, the parameters that may change by view.
         constant: ``(6,)`` booleans, those that may have a constant part.
     """
 
-    def __init__(self, gantry: Gantry, free: Any, constant: Any, knots: int | None) -> None:
+    def __init__(
+        self,
+        gantry: Gantry,
+        free: Any,
+        constant: Any,
+        knots: int | None,
+        for_sharpness: bool = False,
+    ) -> None:
         self.gantry = gantry
         self.varies = _chosen(PARAMETERS if free is None else free, PARAMETERS, "free")
         self.constant = _chosen(CONSTANT if constant is None else constant, CONSTANT, "constant")
         if constant is None and free is not None:
             self.constant &= self.varies
-        self.visible = torch.tensor([gantry.geometry.is_cone or p != "depth" for p in PARAMETERS])
-        self.varies &= self.visible
+        self.varies[_DEPTH] &= gantry.geometry.is_cone
+        self.constant[_TILT] &= not for_sharpness
         if not (self.varies | self.constant).any():
             raise ValueError("free and constant leave nothing that this scan can determine.")
 
@@ -41,6 +54,10 @@ class Freedom:
         # (views, 6, 6): the parameters of a shift and a turn of the object, in its own axes.
         self._rigid = gantry.directions.new_zeros(views, 6, 6)
         self._rigid[:, :3, :3], self._rigid[:, 3:, 3:] = gantry.directions.split(3, 1)
+        means = torch.eye(6).to(self._rigid)[:, [_DEPTH, _TILT] if for_sharpness else [_DEPTH]]
+        self._fixed = torch.cat([self._rigid, means.expand(views, 6, -1)], 2)
+        if not (self.varies[_DEPTH] if for_sharpness else gantry.geometry.is_cone):
+            self._fixed[:, _DEPTH] = 0
         self._spline = None
         if knots is not None:
             if check_count(knots, "knots", least=2) > views:
@@ -55,6 +72,14 @@ class Freedom:
         """The map from parameters to the nearest state that uses only those which are flagged."""
         metric = torch.eye(6).to(self._rigid).expand_as(self._rigid)
         return self.solver(metric, 1e2 * varying.to(metric), 1e3 * constant.to(metric))
+
+    def in_place(self, motion: Tensor, active: Tensor) -> Tensor:
+        """``(views, 6)`` parameters without what moves the whole object through the active ones.
+
+        In less than a full turn, a constant part does some of that, and no prior may hold it.
+        """
+        gauge = self._gauge(active & self.varies)
+        return motion - gauge @ (motion.flatten() @ gauge.flatten(0, 1))
 
     def solver(
         self, curvature: Tensor, spread: Tensor, reach: Tensor
@@ -99,9 +124,7 @@ class Freedom:
 
     def _gauge(self, active: Tensor) -> Tensor:
         """``(views, 6, n)``: orthonormal motions of the whole object, in active parameters."""
-        zoom = torch.zeros_like(self._rigid[..., :1])
-        zoom[:, PARAMETERS.index("depth")] = 1
-        modes = _span(torch.cat([self._rigid, zoom], 2) * self.visible[:, None])
+        modes = _span(self._fixed)
         held = modes[:, ~active].flatten(0, 1)
         shares, mixes = torch.linalg.eigh(held.T @ held)
         return modes @ mixes[:, shares < 0.01] * active[:, None]
