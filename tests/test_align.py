@@ -41,6 +41,13 @@ def test_a_still_scan_stays_still(beam):
     assert error(aligned(orbit(beam), orbit(beam)).geometry, orbit(beam)) < 0.05
 
 
+def test_a_jerk_in_a_smooth_motion_is_followed():
+    jerk = np.zeros((VIEWS, 3))
+    jerk[25:], jerk[10] = (8, -6, 5), (-9, 0, 9)
+    truth = (tm.Pose(jerk) * drift()).inv * orbit()
+    assert error(aligned(orbit(), truth).geometry, truth) < 0.15
+
+
 def test_knots_give_a_smooth_motion():
     truth = drift().inv * orbit()
     fit = aligned(orbit(), truth, knots=5)

@@ -25,6 +25,15 @@ def test_jitter_is_halved_at_least(shaken):
     assert fit.score.min() > 0.9
 
 
+@pytest.mark.parametrize("beam", ["cone", "parallel"])
+def test_the_object_is_neither_moved_nor_tilted_to_please_the_metric(beam):
+    nominal = orbit(beam, shape=(40, 40), pixel=6)
+    fit = tm.autofocus(tm.operator(cube(36), nominal), measure(nominal), iterations=10)
+    across = torch.nn.functional.normalize(nominal.det_u, dim=1)
+    assert fit.pose.translation.mean(0).norm() < 0.1
+    assert (fit.pose.rotation * across).sum(1).mean().abs() < 1e-4
+
+
 def test_knots_follow_a_drift_smoothly():
     truth = drift().inv * NOMINAL
     fit = tm.autofocus(tm.operator(cube(36), NOMINAL), measure(truth), 4, iterations=30)

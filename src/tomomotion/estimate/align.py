@@ -21,7 +21,7 @@ from .scales import Scale, build_scales
 _GRADIENTS = 15  # conjugate gradients in a Gauss-Newton step
 _POLISH = 8  # the same on the finest scale, where the slow parts of the motion are already known
 _TRIAL = 72  # each parameter has to prove its worth on the last scale of at most so many columns
-_SETTLED = 0.01  # a scale is done when a step moves the image by less, in its pixels
+_SETTLED = 0.015  # a scale is done when a step moves the object by less, in its pixels
 _STALLED = 0.997  # or leaves more than this share of the loss
 _UNSETTLED = 0.2  # a view that the last step moved by more has not converged
 _OUTLIER = 9.0  # nor has one whose squared residual is so many times the median

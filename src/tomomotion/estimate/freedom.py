@@ -1,7 +1,7 @@
 """Which motions an estimate from the scan alone may use, and least squares within them."""
 
 from collections.abc import Callable, Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,7 +14,16 @@ CONSTANT = ("across", "roll", "tilt")
 """The parameters whose mean the data determine: the axis's offset, roll and tilt. A constant shift
 along the axis, spin or depth only moves or scales the reconstruction."""
 
+_TREND = 24  # the most knots of a trend; each has at least six views
 _DEPTH, _TILT = PARAMETERS.index("depth"), PARAMETERS.index("tilt")
+
+
+class Prior(NamedTuple):
+    """``(6,)`` standard deviations; zero holds a parameter."""
+
+    spread: Tensor  # of the varying part
+    jitter: Tensor  # of the varying part about its trend, no larger than the spread
+    reach: Tensor  # of the constant part
 
 
 class Freedom:
@@ -30,6 +39,7 @@ class Freedom:
     Attributes:
         varies: ``(6,)`` booleans, the parameters that may change by view.
         constant: ``(6,)`` booleans, those that may have a constant part.
+        trend: ``(views, n)``, an orthonormal basis of what changes slowly from view to view.
     """
 
     def __init__(
@@ -58,11 +68,13 @@ class Freedom:
         self._fixed = torch.cat([self._rigid, means.expand(views, 6, -1)], 2)
         if not (self.varies[_DEPTH] if for_sharpness else gantry.geometry.is_cone):
             self._fixed[:, _DEPTH] = 0
+        times = torch.linspace(0, 1, views, dtype=torch.float64)
+        self.trend = torch.linalg.qr(spline_basis(max(2, min(_TREND, views // 6)), times)).Q
         self._spline = None
         if knots is not None:
             if check_count(knots, "knots", least=2) > views:
                 raise ValueError(f"knots must not exceed the {views} views, but is {knots}.")
-            self._spline = spline_basis(knots, torch.linspace(0, 1, views, dtype=torch.float64))
+            self._spline = spline_basis(knots, times)
 
     def rest(self) -> Tensor:
         """The state of no motion."""
@@ -71,44 +83,39 @@ class Freedom:
     def projection(self, varying: Tensor, constant: Tensor) -> Callable[[Tensor], Tensor]:
         """The map from parameters to the nearest state that uses only those which are flagged."""
         metric = torch.eye(6).to(self._rigid).expand_as(self._rigid)
-        return self.solver(metric, 1e2 * varying.to(metric), 1e3 * constant.to(metric))
+        spread = 1e2 * varying.to(metric)
+        return self.solver(metric, Prior(spread, spread, 1e3 * constant.to(metric)))
 
     def in_place(self, motion: Tensor, active: Tensor) -> Tensor:
         """``(views, 6)`` parameters without what moves the whole object through the active ones.
 
         In less than a full turn, a constant part does some of that, and no prior may hold it.
         """
-        gauge = self._gauge(active & self.varies)
-        return motion - gauge @ (motion.flatten() @ gauge.flatten(0, 1))
+        return _without(self._gauge(active & self.varies), motion[..., None])[..., 0]
 
-    def solver(
-        self, curvature: Tensor, spread: Tensor, reach: Tensor
-    ) -> Callable[[Tensor], Tensor]:
-        """The map from ``b`` to the state that minimises ``½ θᵀ H θ − bᵀ θ`` plus a prior.
+    def solver(self, curvature: Tensor, prior: Prior) -> Callable[[Tensor], Tensor]:
+        """The map from ``b`` to the state that minimises ``½ θᵀ H θ − bᵀ θ`` plus the prior.
 
-        Args:
-            curvature: ``(views, 6, 6)``, each view's ``H``.
-            spread: ``(6,)``, the prior's standard deviation of the varying parts; 0 holds one.
-            reach: ``(6,)``, the same for the constant parts.
+        ``curvature`` is ``(views, 6, 6)``, each view's ``H``.
         """
-        views = len(curvature)
-        spread, reach = spread * self.varies, reach * self.constant
-        gauge = self._gauge(spread > 0)
+        spread, jitter = prior.spread * self.varies, prior.jitter * self.varies
+        reach, gauge = prior.reach * self.constant, self._gauge(spread > 0)
         if self._spline is None:
-            local = posterior(curvature, spread)
-            basis = reach.diag().expand(views, 6, 6)
-            prior = torch.eye(6).to(basis)
+            local, slow = posterior(curvature, jitter), (spread**2 - jitter**2).sqrt()
+            smooth = self.trend[:, None, None] * slow.diag()[:, slow > 0, None]
+            smooth = _without(gauge, smooth.flatten(2))
         else:
             local, smooth = torch.zeros_like(curvature), self._smooth_basis(spread, gauge)
-            basis = torch.cat([reach.diag().expand(views, 6, 6), smooth], 2)
-            prior, gauge = torch.eye(basis.shape[2]).to(basis), gauge[..., :0]
+            gauge = gauge[..., :0]
+        basis = torch.cat([reach.diag().expand(len(curvature), 6, 6), smooth], 2)
 
         # The views couple only through a few columns: coefficients, then Lagrange multipliers.
         coupling = torch.cat([curvature @ basis, gauge], 2)
         response = local @ coupling
-        count = len(prior)
+        count = basis.shape[2]
         schur = -coupling.flatten(0, 1).T @ response.flatten(0, 1)
-        schur[:count, :count] += prior + basis.flatten(0, 1).T @ coupling.flatten(0, 1)[:, :count]
+        schur[:count, :count] += basis.flatten(0, 1).T @ coupling.flatten(0, 1)[:, :count]
+        schur.diagonal()[:count] += 1
         factors = torch.linalg.lu_factor(schur)
 
         def solve(b: Tensor) -> Tensor:
@@ -133,8 +140,7 @@ class Freedom:
         """``(views, 6, n)``: splines of the object's pose, scaled to have a unit prior."""
         assert self._spline is not None
         basis = (self._rigid[..., None] * self._spline[:, None, None]).flatten(2)
-        basis = basis * (spread > 0)[:, None]
-        basis = basis - gauge @ (gauge.flatten(0, 1).T @ basis.flatten(0, 1))
+        basis = _without(gauge, basis * (spread > 0)[:, None])
         return _span(_span(basis) / spread.where(spread > 0, 1.0)[:, None]) * spread[:, None]
 
 
@@ -147,6 +153,11 @@ def posterior(curvature: Tensor, spread: Tensor) -> Tensor:
     """``(H + diag(spread)⁻²)⁻¹``, also where the spread is zero."""
     outer = spread[:, None] * spread
     return outer * torch.linalg.inv(outer * curvature + torch.eye(6).to(curvature))
+
+
+def _without(modes: Tensor, columns: Tensor) -> Tensor:
+    """The ``(views, 6, n)`` columns less their parts along the orthonormal modes."""
+    return columns - modes @ (modes.flatten(0, 1).T @ columns.flatten(0, 1))
 
 
 def _span(columns: Tensor) -> Tensor:

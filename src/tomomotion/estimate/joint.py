@@ -29,7 +29,7 @@ class Progress(NamedTuple):
     """What a step achieved."""
 
     loss: float  # the residual's norm over the data's, both filtered
-    moved: Tensor  # (views,), how far the step moved the object's image, in pixels of the scale
+    moved: Tensor  # (views,), how far the step moved the object's points, in pixels of the scale
     squares: Tensor  # (views,), of the residual
     samples: float  # the number of independent values that a view's residual is worth
     score: Tensor  # (views,), the correlation of the filtered data with their model
@@ -103,20 +103,20 @@ class JointProblem:
             change = solve(-pull(image))
             return change, image + push(change)
 
-        gram = (J @ J.mT).double().cpu()
-        curvature, gradient = weights[:, :, None] * gram, pull(residual)
+        curvature, gradient = weights[:, :, None] * (J @ J.mT).double().cpu(), pull(residual)
         prior = learn_prior(self.freedom, self.scale, self.caps, self.state, curvature, gradient)
-        solve = self.freedom.solver(curvature, *prior)
+        solve = self.freedom.solver(curvature, prior)
         present = (curvature @ parameters(self.state)[:, :, None])[:, :, 0]
         change = solve(present - gradient) - self.state
         residual += push(change)
         change += self._descend(residual, trust, follow, iterations)
         self.state = self.state + change
 
-        per_pixel = ((gram[:, 0, 0] + gram[:, 1, 1]).median() / 2).sqrt() * self.scale.pitch[1]
+        gantry = self.freedom.gantry
+        travel = parameters(change) * gantry.lever / gantry.radian
         return Progress(
             loss=float(residual.norm() / self.data.norm()),
-            moved=push(change).norm(dim=1).cpu() / per_pixel,
+            moved=travel.norm(dim=1) / self.scale.pitch[1],
             squares=residual.square().sum(1).cpu(),
             samples=samples,
             score=torch.cosine_similarity(self.data + residual, self.data).cpu(),

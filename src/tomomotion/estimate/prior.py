@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from .freedom import Freedom, posterior
+from .freedom import Freedom, Prior, posterior
 from .scales import Scale
 
 _LEAST = 0.02  # the floor of a spread, in pixels of the scale, from which it can grow again
@@ -21,25 +21,40 @@ def learn_prior(
     state: Tensor,
     curvature: Tensor,
     gradient: Tensor,
-) -> tuple[Tensor, Tensor]:
-    """The arguments ``spread`` and ``reach`` of ``Freedom.solver``.
+) -> Prior:
+    """The most likely prior, of which no spread exceeds ``caps``, in radians or their like.
 
-    The spreads are the most likely ones, by MacKay's updates: the squared estimates over the number
-    of them that the data determine. None exceeds ``caps``, in radians or their like.
+    Learning the jitter apart from the trend keeps a smooth motion in one piece. Views on either
+    side of an object's mirror plane look alike, and would otherwise be free to swap places.
     """
     unit = freedom.gantry.radian * state.new_tensor(_IN_PLANE if scale.is_flat else 1.0)
     limit = unit * freedom.varies * state.new_tensor(_WIDEST).minimum(caps)
+    least = _LEAST * scale.pitch[1]
     evidence = curvature @ state[:-1, :, None] - gradient[:, :, None]
+    spread, motion = _likeliest_spread(curvature, evidence, least, limit)
+    trend = freedom.trend @ (freedom.trend.T @ motion)
+    jitter, _ = _likeliest_spread(curvature, evidence - curvature @ trend[..., None], least, spread)
+
+    # The model's error is much the same in every view, so for a constant they all count as one.
+    reach = torch.hypot(state[-1], unit * state.new_tensor(_CONSTANT)) * (unit > 0)
+    return Prior(spread, jitter, reach / len(curvature) ** 0.5)
+
+
+def _likeliest_spread(
+    curvature: Tensor, evidence: Tensor, least: float, limit: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The ``(6,)`` spreads, and the ``(views, 6)`` estimates that go with them.
+
+    These are MacKay's updates: the squared estimates over the number that the data determine.
+    """
     spread = limit
     for _ in range(20):
         covariance = posterior(curvature, spread)
         determined = (covariance @ curvature).diagonal(dim1=1, dim2=2).sum(0)
-        variance = (covariance @ evidence)[:, :, 0].square().sum(0) / determined.clamp(min=1e-9)
-        spread = variance.sqrt().clamp(min=_LEAST * scale.pitch[1]).minimum(limit)
-
-    # The model's error is much the same in every view, so for a constant they all count as one.
-    reach = torch.hypot(state[-1], unit * state.new_tensor(_CONSTANT)) * (unit > 0)
-    return spread, reach / len(curvature) ** 0.5
+        estimates = (covariance @ evidence)[:, :, 0]
+        variance = estimates.square().sum(0) / determined.clamp(min=1e-9)
+        spread = variance.sqrt().clamp(min=least).minimum(limit)
+    return spread, estimates
 
 
 def independent_samples(residual: Tensor, slope: Tensor) -> float:
