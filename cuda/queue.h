@@ -15,8 +15,6 @@ namespace tomo::cuda {
 // Every block is one-dimensional and has this size, so every warp is full.
 constexpr int kThreads = 256, kLanes = 32, kWarps = kThreads / kLanes;
 
-TM_FN Index parts(Index total, Index size) { return (total + size - 1) / size; }
-
 struct Error : std::runtime_error {
   using std::runtime_error::runtime_error;
 };

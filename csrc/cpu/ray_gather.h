@@ -47,7 +47,7 @@ class Marcher {
       ray.clipped = clipped;
       T k = first_k;
       for (Offsets<T>* offsets = cells; offsets < end; ++offsets, ++k) {
-        const Cell<Lanes<T>> cell = Sum::Model::cell(ray, k);
+        Cell<Lanes<T>> cell = Sum::Model::cell(ray, k);
         offsets->set(window.offsets(cell.a, cell.b));
       }
       Sum sum = sums_[i];
@@ -83,7 +83,7 @@ void ray_images(Team& team, const Job<T>& job) {
         T* line = job.projections + scan.pixel(packet.row, batch.first + index, 0);
         select(packet.active, sum.value(packet.ray), T(0)).add_to(line, packet.col, scan.cols);
         if constexpr (derivatives) {
-          const Affine<V> moments = sum.moments(view, packet.ray, Pixel<V>{T(1), T(0), T(0)});
+          Affine<V> moments = sum.moments(view, packet.ray, Pixel<V>{T(1), T(0), T(0)});
           for (Index n = 0; n < job.directions; ++n) {
             const V change = dot(moments, motions[index * job.directions + n]);
             line += scan.pixels();

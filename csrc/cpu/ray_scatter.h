@@ -43,7 +43,7 @@ class Spreader {
     const int planes = int(to - from);
     T k = T(from) - view.middle[ray.major];
     for (int n = 0; n < planes; ++n, ++k) {
-      const Cell<V> cell = spread.cell(view, ray, k);
+      Cell<V> cell = spread.cell(view, ray, k);
       store_to(offsets[n], window.offsets(cell.a, cell.b) + int(n * plane_pitch));
       store_pairs(near[n], cell.near);
       store_pairs(far[n], cell.far);

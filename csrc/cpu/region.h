@@ -5,9 +5,6 @@
 
 namespace tomo::cpu::TM_ISA {
 
-// How many pieces of `size` it takes to cover `total`.
-inline Index parts(Index total, Index size) { return (total + size - 1) / size; }
-
 // Voxel indices from `low` up to but without `high`.
 struct Region {
   Vec3<Index> low, high;

@@ -23,7 +23,7 @@ TM_FN void read_image(const Job<T>& job, const View<T>& view, const Region& bloc
     const Vec3<V> start = line.position(view);
     Vec3<V> position = start;
     for (int i = 0; i < line.vectors; ++i, position.x += T(V::size)) {
-      const Shadow<V> s = cast_shadow<Model>(view, position);
+      Shadow<V> s = cast_shadow<Model>(view, position);
       casts[i].row = s.row, casts[i].col = s.col;
       casts[i].magnification = s.magnification, casts[i].weight = s.weight;
       if constexpr (Image::uses_cell)

@@ -119,7 +119,7 @@ void voxel_splat(Team& team, const Job<T>& job) {
           VoxelRun<T> voxels(job, line);
           for (int i = 0; i < line.vectors; ++i, position.x += T(V::size), voxels.advance()) {
             if (voxels.template is_zero<Splat::volume_halo>()) continue;
-            const Shadow<V> shadow = cast_shadow<typename Splat::Model>(view, position);
+            Shadow<V> shadow = cast_shadow<typename Splat::Model>(view, position);
             Splat::add(view, shadow, voxels, motions, band);
           }
         });

@@ -13,7 +13,7 @@ struct Joseph : RayDriven {
   static TM_FN Cell<V> cell(const Ray<V>& ray, T k) {
     const V a = ray.a + k * ray.slope_a, b = ray.b + k * ray.slope_b;
     const V ia = floor(a), ib = floor(b), fa = a - ia, fb = b - ib, both = fa * fb;
-    const Cell<V> cell{ia, ib, {(T(1) - fa) - (fb - both), fb - both}, {fa - both, both}};
+    Cell<V> cell{ia, ib, {(T(1) - fa) - (fb - both), fb - both}, {fa - both, both}};
     return ray.clipped ? cell.scaled(span(ray, k).length) : cell;
   }
 };
@@ -30,7 +30,7 @@ struct JosephExact {
   TM_FN void add(const View<T>&, const Ray<V>& ray, T k, const Plane& plane) {
     const V a = ray.a + k * ray.slope_a, b = ray.b + k * ray.slope_b;
     const V ia = floor(a), ib = floor(b), fa = a - ia, fb = b - ib;
-    const auto [near, far] = voxel_quad(plane.at(ia, ib), {0, 0, 0}, {0, 1, 0});
+    auto [near, far] = voxel_quad(plane.at(ia, ib), {0, 0, 0}, {0, 1, 0});
     const V d_near = near.high - near.low, d_far = far.high - far.low;
     const V at_near = near.low + fb * d_near;
     V da = far.low + fb * d_far - at_near, db = d_near + fa * (d_far - d_near);

@@ -2,6 +2,8 @@
 //
 // Models are templated on a number type V: float or double on a GPU, where a thread holds one ray
 // or voxel, and cpu::Lanes on a CPU, which overloads everything below. T is V's scalar type.
+//
+// In the inner loops, structs of lanes are not declared const: GCC would write them to the stack.
 #pragma once
 
 #include <cmath>
@@ -35,6 +37,9 @@ using std::abs;
 using std::floor;
 using std::sqrt;
 using Index = std::int64_t;
+
+// How many pieces of `size` it takes to cover `total`.
+TM_FN Index parts(Index total, Index size) { return (total + size - 1) / size; }
 
 template <class V>
 TM_FN V select(bool condition, V a, V b) {

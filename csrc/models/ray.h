@@ -100,7 +100,7 @@ TM_FN auto voxel_quad(const Voxels& voxels, Vec3<int> near, Vec3<int> far)
 // The weighted sum over a cell.
 template <class V, class Voxels>
 TM_FN V weigh(const Cell<V>& cell, const Voxels& voxels) {
-  const auto [near, far] = voxel_quad(voxels, {0, 0, 0}, {0, 1, 0});
+  auto [near, far] = voxel_quad(voxels, {0, 0, 0}, {0, 1, 0});
   return cell.near.low * near.low + cell.near.high * near.high + cell.far.low * far.low +
          cell.far.high * far.high;
 }

@@ -42,7 +42,7 @@ struct DerivativeSpread {
 
   template <class T>
   TM_FN Cell<V> cell(const View<T>& view, const Ray<V>& ray, T k) const {
-    const Cell<V> at = Sum::Model::cell(ray, k);
+    Cell<V> at = Sum::Model::cell(ray, k);
     return {at.a,
             at.b,
             {share(view, ray, k, {0, 0}), share(view, ray, k, {0, 1})},

@@ -22,7 +22,7 @@ struct LineIntegral {
 
   template <class T, class Plane>
   TM_FN void add(const View<T>&, const Ray<V>& ray, T k, const Plane& plane) {
-    const Cell<V> cell = Model::cell(ray, k);
+    Cell<V> cell = Model::cell(ray, k);
     total += weigh(cell, plane.at(cell.a, cell.b));
   }
 
@@ -41,19 +41,19 @@ struct RayVolumeDifferences {
 
   template <class T, class Plane>
   TM_FN void add(const View<T>&, const Ray<V>& ray, T k, const Plane& plane) {
-    const Cell<V> cell = Model::cell(ray, k);
+    Cell<V> cell = Model::cell(ray, k);
     const auto voxels = plane.at(cell.a, cell.b);
-    const auto [near_left, near_right] = voxel_quad(voxels, {0, 0, -1}, {0, 0, 1});
-    const auto [far_left, far_right] = voxel_quad(voxels, {0, 1, -1}, {0, 1, 1});
+    auto [near_left, near_right] = voxel_quad(voxels, {0, 0, -1}, {0, 0, 1});
+    auto [far_left, far_right] = voxel_quad(voxels, {0, 1, -1}, {0, 1, 1});
     const Pair<V> near{near_left.high, near_right.low}, far{far_left.high, far_right.low};
     total += cell.near.low * near.low + cell.near.high * near.high + cell.far.low * far.low +
              cell.far.high * far.high;
     const Vec3<V> at{V(k), cell.a - ray.a, cell.b - ray.b};
     take<&Vec3<V>::x>(cell, at, minus(near_right, near_left), minus(far_right, far_left));
-    const Quad<V> outer = voxel_quad(voxels, {0, -1, 0}, {0, 2, 0});
+    Quad<V> outer = voxel_quad(voxels, {0, -1, 0}, {0, 2, 0});
     take<&Vec3<V>::y>(cell, at, minus(far, outer.near), minus(outer.far, near));
-    const Quad<V> before = voxel_quad(voxels, {-1, 0, 0}, {-1, 1, 0});
-    const Quad<V> after = voxel_quad(voxels, {1, 0, 0}, {1, 1, 0});
+    Quad<V> before = voxel_quad(voxels, {-1, 0, 0}, {-1, 1, 0});
+    Quad<V> after = voxel_quad(voxels, {1, 0, 0}, {1, 1, 0});
     take<&Vec3<V>::z>(cell, at, minus(after.near, before.near), minus(after.far, before.far));
   }
 
@@ -104,7 +104,7 @@ struct RayDetectorDifferences {
 
   template <class T, class Plane>
   TM_FN void add(const View<T>& view, const Ray<V>& ray, T k, const Plane& plane) {
-    const Cell<V> cell = Model::cell(ray, k);
+    Cell<V> cell = Model::cell(ray, k);
     const V value = weigh(cell, plane.at(cell.a, cell.b));
     const V depth = view.depth(ray.point) + k * dot(view.depth.slope, ray.slope);
     const V over_depth = value / maximum(depth, V(view.min_depth));

@@ -44,7 +44,7 @@ struct Voxel : VoxelDriven {
   static TM_FN Pixel<V> interpolate(const Shadow<V>& shadow, const Image& image) {
     const V row = floor(shadow.row), col = floor(shadow.col);
     const V fr = shadow.row - row, fc = shadow.col - col;
-    const auto [top, bottom] = pixel_quad(image, row, col);
+    auto [top, bottom] = pixel_quad(image, row, col);
     const V d_top = top.high - top.low, d_bottom = bottom.high - bottom.low;
     const V at_top = top.low + fc * d_top, d_row = bottom.low + fc * d_bottom - at_top;
     return {at_top + fr * d_row, d_row, d_top + fr * (d_bottom - d_top)};
