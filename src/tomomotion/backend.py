@@ -200,7 +200,7 @@ def _run_on_cuda(call: _Call, device: torch.device) -> None:
     module = cuda_module()
     _, views, cols = call.projection_shape
     if views * cols >= 2**30:
-        raise ValueError(f"{views} views × {cols} columns reach a GPU's limit of 2³¹. Split them.")
+        raise ValueError(f"{views} views × {cols} columns reach a GPU's limit of 2³⁰. Split them.")
     # Freed on return, while the kernels still run. That is safe: torch's allocator hands the memory
     # only to later work on the same stream.
     scratch: list[Tensor] = []

@@ -4,9 +4,8 @@ from typing import Any
 
 import torch.distributed as dist
 
-from .operators import Operator
+from .operators import Operator, check_operator
 from .operators.sharding import ShardedKernels
-from .reconstruct.analytic import check_operator
 
 __all__ = ["shard"]
 

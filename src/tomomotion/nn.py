@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from .geometry import Pose, as_pose, spline_basis
-from .operators import Operator
-from .reconstruct.analytic import check_operator
+from .operators import Operator, check_operator
 
 __all__ = ["Motion"]
 

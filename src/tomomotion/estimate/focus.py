@@ -11,8 +11,7 @@ from torch.nn.functional import interpolate
 
 from .. import arrays, losses
 from ..geometry import Geometry, Volume, as_volume, hosts, spline_basis
-from ..operators import Operator
-from ..reconstruct.analytic import check_operator
+from ..operators import Operator, check_operator
 from ..reconstruct.filters import ScanFilter
 from ..reconstruct.weights import cells
 from .checks import check_projections

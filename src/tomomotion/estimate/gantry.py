@@ -14,10 +14,9 @@ from torch.nn.functional import normalize
 from .. import arrays
 from ..geometry import Geometry, Pose, Volume, as_pose
 from ..geometry.beams import point_rows
-from ..operators import Operator
+from ..operators import Operator, check_operator
 from ..operators.derivatives import pose_tangents
 from ..reconstruct import orbit as orbits
-from ..reconstruct.analytic import check_operator
 from ..reconstruct.orbit import dot
 from .checks import check_count, initial_pose
 

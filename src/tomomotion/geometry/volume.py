@@ -14,6 +14,9 @@ from .pose import Pose, as_pose
 class Volume:
     """A volume geometry that may carry a pose: what ``pose * vg`` returns.
 
+    Its arguments are its attributes, for which one step needs no leading dimension:
+    ``Volume(64, (0, 0, 0), 0.5 * np.eye(3))`` is a cube of 64³ voxels of size 0.5.
+
     Attributes:
         shape: The number of voxels along ``(z, y, x)``.
         center: ``(steps, 3)``, the middle of the box before the pose acts.

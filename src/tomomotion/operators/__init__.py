@@ -2,7 +2,7 @@
 
 from .create import operator
 from .kernels import Kernels
-from .projector import Operator
+from .projector import Operator, check_operator
 from .transpose import Transpose
 
-__all__ = ["Kernels", "Operator", "Transpose", "operator"]
+__all__ = ["Kernels", "Operator", "Transpose", "check_operator", "operator"]

@@ -228,3 +228,11 @@ class Operator:
         array = arrays.like(volume[0] if self.is_2d else volume, original)
         is_data = arrays.is_tomosipo_data(original)
         return calls.as_data(self, array, forward=False) if is_data else array
+
+
+def check_operator(A: Any) -> None:
+    if not isinstance(A, Operator):
+        raise TypeError(
+            f"A must come from tomomotion.operator, but is a {type(A).__name__}. "
+            "Wrap a tomosipo operator as tomomotion.operator(A)."
+        )

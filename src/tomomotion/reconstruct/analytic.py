@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .. import arrays
 from ..geometry import Volume
-from ..operators import Operator, checks, sharding
+from ..operators import Operator, check_operator, checks, sharding
 from .filters import ScanFilter
 from .orbit import at_rest
 
@@ -79,14 +79,6 @@ def filter_views(ramp: ScanFilter, data: Any, views: slice) -> Tensor:
     step = math.ceil(_FILTER_PIXELS * y.shape[-2] / max(1, y.numel())) if y.is_cpu else y.shape[-2]
     parts = zip(y.split(step, -2), _slices(views.start, views.stop, step), strict=True)
     return torch.cat([ramp(part, where) for part, where in parts], -2)
-
-
-def check_operator(A: Any) -> None:
-    if not isinstance(A, Operator):
-        raise TypeError(
-            f"A must come from tomomotion.operator, but is a {type(A).__name__}. "
-            "Wrap a tomosipo operator as tomomotion.operator(A)."
-        )
 
 
 def _backproject(A: Operator, volume: Volume, ramp: ScanFilter, data: Any, views: slice) -> Tensor:

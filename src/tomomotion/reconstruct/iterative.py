@@ -10,8 +10,8 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from .. import arrays
-from ..operators import Operator
-from .analytic import check_operator, fdk
+from ..operators import Operator, check_operator
+from .analytic import fdk
 from .gaps import fill_in
 from .orbit import NoOrbitError, at_rest
 

@@ -8,8 +8,7 @@ from torch import Tensor
 from ... import arrays
 from ...geometry import Pose, Volume, rotations
 from ...geometry.beams import point_rows
-from ...operators import Operator
-from ...reconstruct.analytic import check_operator
+from ...operators import Operator, check_operator
 from ..checks import check_projections, check_volume
 
 
