@@ -44,14 +44,23 @@ fit = tm.align(A, y)
 before, after = tm.fdk(A, y), tm.fdk(A, y, pose=fit.pose)
 # --8<-- [end:align]
 
-peaks = [np.sort(x, axis=None)[-50:].mean() for x in (before, after)]
+# --8<-- [start:bead]
+bead = np.unravel_index(after.argmax(), after.shape)
+region = np.zeros(after.shape, dtype=bool)
+region[tuple(slice(max(i - 10, 0), i + 11) for i in bead)] = True
+follow = tm.autofocus(A, y, region=region, free=("across", "along"), initial=fit)
+# --8<-- [end:bead]
+
+images = {"nominal": before, "aligned": after, "bead in focus": tm.fdk(A, y, pose=follow.pose)}
+inner = (slice(pixels // 8, -pixels // 8),) * 3  # the collimator's shadow lights up the rim
+peaks = {name: np.sort(x[inner], axis=None)[-50:].mean() for name, x in images.items()}
 axis = fit.geometry.to_matrices()[:, :, 3]
 print(fit)
 print(f"The axis is {(axis[:, 0] / axis[:, 2]).mean() - (pixels - 1) / 2:+.2f} columns off centre.")
-print(f"The 50 brightest voxels rise {peaks[1] / peaks[0]:.2f} times.")
+for name, peak in peaks.items():
+    print(f"The 50 brightest voxels, {name}: {peak / peaks['nominal']:.2f} times the nominal")
 
 args.output.mkdir(parents=True, exist_ok=True)
-bead = np.unravel_index(after.argmax(), after.shape)
-figure = tm.plot.slices({"nominal": before, "aligned": after}, at=bead, window=(0, peaks[0] / 2))
+figure = tm.plot.slices(images, at=bead, window=(0, peaks["nominal"] / 2))
 figure.savefig(args.output / "cylinder-slices.png")
 tm.plot.motion(fit).savefig(args.output / "cylinder-motion.png")
