@@ -16,7 +16,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("series", nargs="?", type=Path, help="the MRC file")
 parser.add_argument("--small", action="store_true", help="run on a tiny simulated series")
 parser.add_argument("--output", type=Path, default=Path("."), help="folder for the figures")
-parser.add_argument("--iterations", type=int, default=25, help="of the reconstruction")
+parser.add_argument("--iterations", type=int, default=60, help="of the reconstruction")
 args = parser.parse_args()
 if not args.small and (args.series is None or not args.series.is_file()):
     parser.error("give the path of the series, or --small")
