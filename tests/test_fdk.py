@@ -167,14 +167,21 @@ def test_a_small_offset_or_sparse_views_leave_every_ray_its_half_share(geometry)
 
 @pytest.mark.parametrize("beam", ["cone", "parallel"])
 @pytest.mark.parametrize("offset", [0.7, -1.9, 1.9, 2.1])
-def test_a_ball_that_fits_only_the_long_side_comes_back_at_any_offset(beam, offset):
+@pytest.mark.parametrize("pad", [0, 0.5])
+def test_a_ball_that_fits_only_the_long_side_comes_back_at_any_offset(beam, offset, pad):
     """Half-fan weights set in at two of the 40 columns."""
     geometry, volume = orbit(degrees(360, 180), beam, (6, 40), offset), grid((1, 48, 48))
-    radius = 16 + abs(offset)
-    x = tm.fdk(tm.operator(volume, geometry), ball_scan(geometry, radius=radius))
+    radius = 16 + abs(offset) - pad  # padding would prolong a ball that reaches the last column
+    x = tm.fdk(tm.operator(volume, geometry), ball_scan(geometry, radius=radius), pad=pad)
     errors = x[distances(volume) < radius - 3] / VALUE - 1
     assert np.abs(errors).max() < 0.02
     assert abs(errors.mean()) < 0.002
+
+
+def test_repeated_angles_that_drift_apart_are_still_a_full_scan():
+    geometry = orbit(np.tile(degrees(360, 6), 4) + np.radians(np.linspace(-0.5, 0.5, 24)))
+    x = tm.fdk(tm.operator(grid((1, 3, 3), center=CENTER), geometry), ball_scan(geometry))
+    assert x.mean() == pytest.approx(VALUE, rel=0.03)
 
 
 def test_a_truncated_image_does_not_jump_as_the_offset_grows():

@@ -51,11 +51,11 @@ class ScanFilter:
         if not steepest < 10:
             raise NoOrbitError("The detector spins during the scan; use wls instead.")
 
-        self.pad = round((0.5 if pad is True else pad) * columns)
-        self.band = None
-        if self.weights.is_even and not self.pad:
-            self.band = Band(self.weights.mean_lateral(columns))
-            self.pad = self.band.reach
+        # Where opposite rays have weights that make up for each other, there is no band.
+        centred = torch.arange(columns).to(run) - (columns - 1) / 2
+        lateral = self.weights.mean_lateral(columns) if self.weights.is_even else centred
+        self.band = Band(lateral, round((0.5 if pad is True else pad) * columns))
+        self.pad = self.band.reach
         shadow = float(to_pixels(geometry.detach(), corners(volume))[..., 1].abs().max())
         self.margin = min(max(math.ceil(shadow - columns / 2) + 1, 1), columns + self.pad)
         self.rim = math.ceil(steepest * (columns + self.pad)) if steepest > _LEVEL else 0
@@ -68,11 +68,7 @@ class ScanFilter:
     def __call__(self, projections: Tensor, views: slice) -> Tensor:
         """Filter ``(..., rows, views, columns)``, the part of the scan that ``views`` names."""
         y = projections.transpose(-1, -3) if self.sideways else projections
-        if self.pad and self.band is not None:
-            y = self.band(y)
-        elif self.pad:
-            fade = WINDOWS["hann"]((torch.arange(self.pad).to(y) + 1) / (self.pad + 1))
-            y = torch.cat([y[..., :1] * fade.flip(0), y, y[..., -1:] * fade], -1)
+        y = self.band(y) if self.pad else y
         rows, _, columns = (torch.arange(n).to(y) - (n - 1) / 2 for n in y.shape[-3:])
         y = y * (self.weights(views, rows, columns) * self.scale[views, None].to(y))
 

@@ -91,10 +91,10 @@ class RayWeights:
         presence = torch.ones_like(angles)
         for middle, reach in self.holes.to(angles):
             distance = ((angles - middle + math.pi) % math.tau - math.pi).abs() - reach
-            presence = presence * smoothstep(distance / _FEATHER)
+            presence = presence * _smoothstep(distance / _FEATHER)
         if self.half_fan is not None:
             side, overlap, feather = (value.to(angles) for value in self.half_fan)
-            presence = presence * (smoothstep((side * lateral + overlap) / feather) + 1e-8)
+            presence = presence * (_smoothstep((side * lateral + overlap) / feather) + 1e-8)
         return presence
 
 
@@ -139,7 +139,9 @@ def _find_holes(gaps: Tensor) -> Tensor:
     stands_out |= (widest[:-1] > 1.2 * widest[1:]) & (widest[:-1] > 0.75 * math.pi)
     if not stands_out.any():
         return torch.zeros_like(gaps, dtype=torch.bool)
-    return gaps >= widest[:-1][stands_out][-1]
+    is_hole = gaps >= widest[:-1][stands_out][-1]
+    # A few tight clusters all around the circle, such as repeated angles, are a sparse full scan.
+    return is_hole & ((gaps[is_hole].sum() < 0.75 * math.tau) | (widest[0] > 0.75 * math.pi))
 
 
 def _on_pixels(coefficients: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
@@ -147,6 +149,6 @@ def _on_pixels(coefficients: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     return (constant + per_column * columns) + per_row * rows[:, None, None]
 
 
-def smoothstep(t: Tensor) -> Tensor:
+def _smoothstep(t: Tensor) -> Tensor:
     t = t.clamp(0, 1)
     return t * t * (3 - 2 * t)
