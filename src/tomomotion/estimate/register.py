@@ -69,7 +69,8 @@ def register(
         gradient NCC if that is the loss. A view has ``converged`` if the solver came to rest, the
         fine detail agrees in most of the image and is not clearly better nearby, no other pose that
         was found fits about as well, and noise moves it by less than a voxel across the rays.
-        Views that the mirrored volume fits clearly better have not, and cause a warning.
+        Views that the mirrored volume fits clearly better have not, and cause a warning;
+        ``shared=True`` skips that test.
     """
     if method not in ("lm", "adam"):
         raise ValueError(f"method must be 'lm' or 'adam', not {method!r}.")

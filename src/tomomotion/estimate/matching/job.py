@@ -163,7 +163,7 @@ class Job:
     def refuse_mirrored(self) -> None:
         """Take ``converged`` from views that the mirrored object explains clearly better.
 
-        The worst match is tried first, and the others only if it fails. A majority speaks for all.
+        The worst match is tried first, and all others only if it fails. A majority speaks for all.
         """
 
         def failing(indices: Tensor) -> Tensor:
@@ -174,10 +174,10 @@ class Job:
         views = (self.converged[:, 0] & is_doubtful).nonzero()[:, 0]
         if self.groups.shape[1] > 1 or len(views) == 0:
             return
-        views = views[self.agreement[views].argsort()]
-        if len(found := failing(views[:1])) == 0:
+        if len(found := failing(views[self.agreement[views].argmin(), None])) == 0:
             return
-        found = torch.cat([found, *map(failing, self.chunks(views[1:]))])
+        others = self.converged[:, 0].index_fill(0, found, False).nonzero()[:, 0]
+        found = torch.cat([found, *map(failing, self.chunks(others))])
         self.converged[found if 2 * len(found) <= self.converged.sum() else slice(None)] = False
         warnings.warn(
             f"The mirror image of volume fits view {int(found[0])} clearly better than volume "
