@@ -34,6 +34,14 @@ def test_the_object_is_neither_moved_nor_tilted_to_please_the_metric(beam):
     assert (fit.pose.rotation * across).sum(1).mean().abs() < 1e-4
 
 
+@pytest.mark.parametrize(("beam", "span"), [("cone", 200), ("parallel", 180), ("parallel", 360)])
+def test_a_still_scan_gets_no_blurrier_and_barely_moves(beam, span):
+    nominal = orbit(beam, shape=(24, 24), pixel=10, span=span)
+    fit = tm.autofocus(tm.operator(cube(24), nominal), measure(nominal))
+    assert fit.history[-1] < fit.history[0] or fit.pose.translation.abs().max() < 1e-9
+    assert error(fit.geometry, nominal) < 0.3
+
+
 def test_knots_follow_a_drift_smoothly():
     truth = drift().inv * NOMINAL
     fit = tm.autofocus(tm.operator(cube(36), NOMINAL), measure(truth), 4, iterations=30)
@@ -56,10 +64,10 @@ def test_a_users_metric_sees_the_region_in_true_units(shaken):
     expected = tm.fdk(A, y)[18:26, 10:20, 12:24]
     assert (seen[0] - expected).norm() < 0.05 * expected.norm()
 
-    region = tm.Volume((6, 7, 8), (30, 0, 0), 3 * np.eye(3))
+    region, seen = tm.Volume((6, 7, 8), (30, 0, 0), 3 * np.eye(3)), []
     tm.autofocus(A, y, region=region, iterations=1, metric=lambda x: seen.append(x) or x.var())
     expected = tm.fdk(tm.operator(region, NOMINAL), y)
-    assert (seen[1] - expected).norm() < 0.05 * expected.norm()
+    assert (seen[0] - expected).norm() < 0.05 * expected.norm()
 
 
 @pytest.mark.parametrize("metric", ["gradient_entropy", "variance"])

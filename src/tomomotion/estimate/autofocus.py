@@ -65,8 +65,9 @@ def autofocus(
         callback: Called with a ``Step`` after each step; returning True stops.
 
     Returns:
-        The estimate. On average the object keeps its place, orientation and size. ``score`` is the
-        correlation of each view with the reprojected image; ``history`` is the metric.
+        The estimate. On average the object keeps its place, orientation and size; and if nothing
+        sharper was found, it stays at the start. ``score`` is the correlation of each view with the
+        reprojected image; ``history`` is the metric.
         ``converged`` says only that a view agrees with the image about as well as the others.
     """
     check_count(iterations, "iterations")
@@ -85,7 +86,7 @@ def autofocus(
     shifts, plane = torch.arange(6) < 3, _shown(gantry.geometry.det_shape[0], volume)
     stages = [("half resolution", 2, iterations // 2, plane & shifts)] * (max(volume.shape) >= 32)
     stages.append(("full resolution", 1, iterations, plane))
-    motion = freedom.rest()[:-1]
+    motion = rest = freedom.rest()[:-1]
     work = sum(count / binning**3 for _, binning, count, _ in stages)
     with Monitor("autofocus", work, progress, callback) as monitor:
         for stage, binning, count, active in stages:
@@ -96,6 +97,9 @@ def autofocus(
                     break
             if monitor.stopped:
                 break
+    # Adam's first steps leave a start that was already the sharpest, and need not find it again.
+    if not monitor.stopped and focus(rest) <= monitor.history[-1]:
+        motion = rest
 
     pose = gantry.world_pose(motion)
     score = _agreement(A, data, pose)

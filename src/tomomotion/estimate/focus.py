@@ -10,11 +10,12 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from .. import arrays, losses
-from ..geometry import Geometry, Volume, as_volume, hosts, spline_basis
+from ..geometry import Geometry, Volume, as_volume, hosts
 from ..operators import Operator, check_operator
 from ..reconstruct.filters import ScanFilter
 from ..reconstruct.weights import cells
 from .checks import check_projections
+from .freedom import trend_basis
 from .gantry import Gantry
 from .scales import smoothing_matrix
 
@@ -82,25 +83,32 @@ class Focus:
         if mask is not None:
             self.mask = interpolate(mask.to(y)[None, None], grid.shape, mode="area")[0, 0]
         self.gantry, self.measure = gantry, measure
-        views = len(gantry.angles)
-        spline = spline_basis(min(_TREND, views), torch.linspace(0, 1, views, dtype=torch.float64))
-        self.trend, self.arcs = torch.linalg.qr(spline).Q, _arcs(gantry.angles)
+        self.trend = trend_basis(len(gantry.angles), _TREND)
+        self.arcs, _, self.holes = cells(gantry.angles, torch.ones_like(gantry.angles))
 
     def __call__(self, parameters: Tensor) -> Tensor:
         pose = self.gantry.pose(parameters)
-        # Spin bunches the views. Their weights must follow, or the true spin would leave streaks;
-        # but only its trend, since single views that are free to bunch would wander.
-        spin = self.trend @ (pose.rotation[:, 0].detach() @ self.trend)
-        weights = _arcs(self.gantry.angles + spin) / self.arcs
-        image = self.A.T(self.projections * weights[:, None].to(self.projections), pose=pose)
+        weights = self._weights(pose.rotation[:, 0]).to(self.projections)
+        image = self.A.T(self.projections * weights[:, None], pose=pose)
         if not image.any():
             raise ValueError("No ray through anything reaches the region or the volume; move it.")
         value = self.measure(image, self.mask)
-        if not (isinstance(value, Tensor) and value.numel() == 1 and value.requires_grad):
+        is_number = isinstance(value, Tensor) and value.numel() == 1
+        if not is_number or (image.requires_grad and not value.requires_grad):
             raise TypeError("metric must return one number, computed from the volume with torch.")
         if not value.isfinite():
             raise ValueError("metric returned NaN or infinity.")
         return value
+
+    def _weights(self, spin: Tensor) -> Tensor:
+        """Spin bunches the views, and the true one would leave streaks if no weights followed it.
+
+        They follow only its trend, since single views that are free to bunch would wander. Their
+        gradient costs a projection. A full turn does without it; a short scan would stretch.
+        """
+        spin = spin if len(self.holes) else spin.detach()
+        angles = self.gantry.angles + self.trend @ (spin @ self.trend)
+        return cells(angles, torch.ones_like(angles))[0] / self.arcs
 
 
 def choose_metric(metric: Any) -> Measure:
@@ -126,8 +134,3 @@ def choose_region(A: Operator, region: Any) -> tuple[Volume, Tensor | None]:
     mask, whole = mask[tuple(map(slice, first, last + 1))], A.volume.placed()
     offset = (first + last + 1 - torch.tensor(whole.shape)).to(whole.basis) / 2
     return Volume(mask.shape, whole.center + whole.basis @ offset, whole.basis), mask
-
-
-def _arcs(angles: Tensor) -> Tensor:
-    """The angle that each view stands for."""
-    return cells(angles, torch.ones_like(angles))[0]

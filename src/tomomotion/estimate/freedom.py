@@ -14,7 +14,7 @@ CONSTANT = ("across", "roll", "tilt")
 """The parameters whose mean the data determine: the axis's offset, roll and tilt. A constant shift
 along the axis, spin or depth only moves or scales the reconstruction."""
 
-_TREND = 24  # the most knots of a trend; each has at least six views
+_TREND = 24  # the most knots of the trend
 _DEPTH, _TILT = PARAMETERS.index("depth"), PARAMETERS.index("tilt")
 
 
@@ -68,13 +68,12 @@ class Freedom:
         self._fixed = torch.cat([self._rigid, means.expand(views, 6, -1)], 2)
         if not (self.varies[_DEPTH] if for_sharpness else gantry.geometry.is_cone):
             self._fixed[:, _DEPTH] = 0
-        times = torch.linspace(0, 1, views, dtype=torch.float64)
-        self.trend = torch.linalg.qr(spline_basis(max(2, min(_TREND, views // 6)), times)).Q
+        self.trend = trend_basis(views, _TREND)
         self._spline = None
         if knots is not None:
             if check_count(knots, "knots", least=2) > views:
                 raise ValueError(f"knots must not exceed the {views} views, but is {knots}.")
-            self._spline = spline_basis(knots, times)
+            self._spline = spline_basis(knots, torch.linspace(0, 1, views, dtype=torch.float64))
 
     def rest(self) -> Tensor:
         """The state of no motion."""
@@ -142,6 +141,12 @@ class Freedom:
         basis = (self._rigid[..., None] * self._spline[:, None, None]).flatten(2)
         basis = _without(gauge, basis * (spread > 0)[:, None])
         return _span(_span(basis) / spread.where(spread > 0, 1.0)[:, None]) * spread[:, None]
+
+
+def trend_basis(views: int, knots: int) -> Tensor:
+    """``(views, n)``: orthonormal splines of up to so many knots, of six views or more each."""
+    times = torch.linspace(0, 1, views, dtype=torch.float64)
+    return torch.linalg.qr(spline_basis(max(2, min(knots, views // 6)), times)).Q
 
 
 def parameters(state: Tensor) -> Tensor:
