@@ -40,7 +40,7 @@ def fdk(
             the sharpest to the least noisy.
         cutoff: Where the window ends, as a share of the detector's Nyquist frequency.
         pad: For an object wider than the detector: the share of the detector's width over which
-            the data fade out on each side. 0.5 suits most such scans.
+            the data fade out on each side. 0.5, or True, suits most such scans.
 
     Returns:
         ``(..., z, y, x)`` attenuation per unit of length, as the input's kind of array.
@@ -67,7 +67,7 @@ def fdk(
     return A.like_volume(total.movedim(-3, 0) if A.is_2d else total, y)
 
 
-def filter_views(ramp: ScanFilter, data: Any, views: slice) -> Tensor:
+def _filter_views(ramp: ScanFilter, data: Any, views: slice) -> Tensor:
     """Read, check and filter the views from ``views.start`` to ``views.stop``."""
     y = arrays.read_views(data, views, "y")
     if not y.detach().sum().isfinite():
@@ -83,7 +83,7 @@ def filter_views(ramp: ScanFilter, data: Any, views: slice) -> Tensor:
 
 def _backproject(A: Operator, volume: Volume, ramp: ScanFilter, data: Any, views: slice) -> Tensor:
     B = A.replace(volume=volume[views], geometry=ramp.geometry[views], model="astra")
-    return B.T(filter_views(ramp, data, views))
+    return B.T(_filter_views(ramp, data, views))
 
 
 def _slices(start: int, stop: int, step: int) -> list[slice]:

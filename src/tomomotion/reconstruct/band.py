@@ -11,6 +11,8 @@ import math
 import torch
 from torch import Tensor
 
+from .windows import WINDOWS
+
 _NARROWEST = 0.01  # in columns; the correction vanishes with the band
 
 
@@ -50,4 +52,4 @@ class Band:
 
 def _fade(t: Tensor) -> Tensor:
     """From 1 at ``t = 0`` to 0 from ``t = 1`` on."""
-    return 0.5 + 0.5 * torch.cos(math.pi * t.clamp(0, 1))
+    return WINDOWS["hann"](t.clamp(0, 1))

@@ -1,7 +1,6 @@
 """The ramp filter, and the weighting and padding that come before it."""
 
 import math
-from collections.abc import Callable
 from numbers import Real
 
 import torch
@@ -11,15 +10,7 @@ from ..geometry import Geometry, Volume
 from .band import Band
 from .orbit import NoOrbitError, corners, fit_orbit, is_sideways, pixel_steps, to_pixels, transposed
 from .weights import RayWeights
-
-WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {
-    "ram-lak": torch.ones_like,
-    "shepp-logan": lambda f: torch.sinc(f / 2),
-    "cosine": lambda f: torch.cos(math.pi / 2 * f),
-    "hamming": lambda f: 0.54 + 0.46 * torch.cos(math.pi * f),
-    "hann": lambda f: 0.5 + 0.5 * torch.cos(math.pi * f),
-}
-"""Each as a function of the frequency over the cutoff."""
+from .windows import WINDOWS
 
 _LEVEL = 0.02  # rows that climb less than this against the orbit are filtered as they lie
 
@@ -53,13 +44,13 @@ class ScanFilter:
 
         # Where opposite rays have weights that make up for each other, there is no band.
         centred = torch.arange(columns).to(run) - (columns - 1) / 2
-        lateral = self.weights.mean_lateral(columns) if self.weights.is_even else centred
+        lateral = self.weights.mean_lateral(centred) if self.weights.is_even else centred
         self.band = Band(lateral, round((0.5 if pad is True else pad) * columns))
-        self.pad = self.band.reach
+        extent = columns + self.band.reach
         shadow = float(to_pixels(geometry.detach(), corners(volume))[..., 1].abs().max())
-        self.margin = min(max(math.ceil(shadow - columns / 2) + 1, 1), columns + self.pad)
-        self.rim = math.ceil(steepest * (columns + self.pad)) if steepest > _LEVEL else 0
-        self.length = _fast_length(2 * (columns + self.pad + self.margin))
+        self.margin = min(max(math.ceil(shadow - columns / 2) + 1, 1), extent)
+        self.rim = math.ceil(steepest * extent) if steepest > _LEVEL else 0
+        self.length = _fast_length(2 * (extent + self.margin))
         self.kernel = _ramp(self.length, window, cutoff)
         self.geometry = Geometry(
             geometry.vectors, (rows + 2, columns + 2 * self.margin), geometry.is_cone
@@ -68,7 +59,7 @@ class ScanFilter:
     def __call__(self, projections: Tensor, views: slice) -> Tensor:
         """Filter ``(..., rows, views, columns)``, the part of the scan that ``views`` names."""
         y = projections.transpose(-1, -3) if self.sideways else projections
-        y = self.band(y) if self.pad else y
+        y = self.band(y) if self.band.reach else y
         rows, _, columns = (torch.arange(n).to(y) - (n - 1) / 2 for n in y.shape[-3:])
         y = y * (self.weights(views, rows, columns) * self.scale[views, None].to(y))
 
@@ -77,7 +68,7 @@ class ScanFilter:
             y = self._convolve_slanted(y, kernel, self.slope[views].to(y))
         else:
             y = torch.fft.irfft(torch.fft.rfft(y, self.length) * torch.fft.rfft(kernel).real)
-        y = y.roll(self.margin - self.pad, -1)[..., : self.geometry.det_shape[1]]
+        y = y.roll(self.margin - self.band.reach, -1)[..., : self.geometry.det_shape[1]]
         # A voxel behind the outer half of an edge row would otherwise be blended with zero.
         return torch.cat([y[..., :1, :, :], y, y[..., -1:, :, :]], -3)
 

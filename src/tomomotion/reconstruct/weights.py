@@ -56,10 +56,12 @@ class RayWeights:
             self.half_fan = offset.sign(), overlap, seam.minimum(2 * overlap)
         self.is_even = self.half_fan is None and len(self.holes) == 0
 
-    def mean_lateral(self, columns: int) -> Tensor:
-        """How far each column of the middle row passes from the axis on average, rising."""
-        places = torch.arange(columns).to(self.rays) - (columns - 1) / 2
-        lateral = self._lateral(slice(None), places.new_zeros(1), places)[0]
+    def mean_lateral(self, columns: Tensor) -> Tensor:
+        """How far the middle row passes from the axis on average, at columns from the centre.
+
+        The sign is chosen so that the distances rise with the columns.
+        """
+        lateral = self._lateral(slice(None), columns.new_zeros(1), columns)[0]
         return (lateral * self.sideways[:, 2:].sign()).mean(0)
 
     def __call__(self, views: slice, rows: Tensor, columns: Tensor) -> Tensor:
