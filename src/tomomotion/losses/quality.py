@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..arrays import as_tensor
+from .convert import as_pair, as_result
 
 _WINDOW = 7
 
@@ -23,15 +24,12 @@ def ssim(a: Any, b: Any, *, data_range: float | None = None, mask: Any = None) -
         data_range: The span of values that matters. By default that of ``b``.
         mask: The voxels to average over, as booleans or weights.
     """
-    first, second = as_tensor(a, "a"), as_tensor(b, "b")
+    first, second = as_pair(a, b)
     if first.shape != second.shape or first.ndim not in (2, 3) or min(first.shape) < 1:
         raise ValueError(
             "a and b must be images or volumes of one shape, "
             f"not {tuple(first.shape)} and {tuple(second.shape)}."
         )
-    device = first.device if isinstance(a, Tensor) else second.device
-    dtype = torch.promote_types(first.dtype, second.dtype)
-    first, second = first.to(device, dtype), second.to(device, dtype)
     span = second.max() - second.min() if data_range is None else second.new_tensor(data_range)
     if not 0 < span < math.inf:
         raise ValueError("data_range, or without it the range of b, must be finite and positive.")
@@ -50,7 +48,7 @@ def ssim(a: Any, b: Any, *, data_range: float | None = None, mask: Any = None) -
     local = luminance * (2 * unbiased * covariance + 0.03**2) / (unbiased * variances + 0.03**2)
 
     value = local.mean() if mask is None else _masked_mean(local, mask, first.shape, window)
-    return value if isinstance(a, Tensor) or isinstance(b, Tensor) else value.numpy(force=True)[()]
+    return as_result(value, a, b)
 
 
 def _local_mean(image: Tensor, window: list[int]) -> Tensor:

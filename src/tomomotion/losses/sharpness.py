@@ -5,6 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from ..arrays import as_tensor
+from .convert import as_result
 
 
 def gradient_entropy(volume: Any, *, mask: Any = None) -> Any:
@@ -19,7 +20,7 @@ def gradient_entropy(volume: Any, *, mask: Any = None) -> Any:
     image, weights = _prepare(volume, mask)
     magnitude, weights = _gradient_magnitude(image, weights)
     share = magnitude / (weights * magnitude).sum()
-    return _result(-(weights * share * share.log()).sum(), volume)
+    return as_result(-(weights * share * share.log()).sum(), volume)
 
 
 def total_variation(volume: Any, *, mask: Any = None, relative: bool = False) -> Any:
@@ -32,13 +33,13 @@ def total_variation(volume: Any, *, mask: Any = None, relative: bool = False) ->
     if relative:
         magnitude = magnitude / magnitude.detach().max()
         magnitude = magnitude / _mean(magnitude.square(), weights).sqrt()
-    return _result(_mean(magnitude, weights), volume)
+    return as_result(_mean(magnitude, weights), volume)
 
 
 def negative_variance(volume: Any, *, mask: Any = None) -> Any:
     """Minus the variance, which blur lowers. The arguments are ``gradient_entropy``'s."""
     image, weights = _prepare(volume, mask)
-    return _result(-_mean((image - _mean(image, weights)).square(), weights), volume)
+    return as_result(-_mean((image - _mean(image, weights)).square(), weights), volume)
 
 
 def _gradient_magnitude(image: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -75,7 +76,3 @@ def _prepare(volume: Any, mask: Any) -> tuple[Tensor, Tensor]:
             f"mask must have shape {tuple(image.shape)}, no negative entry and a positive one."
         )
     return image.where(weights > 0, 0), weights
-
-
-def _result(value: Tensor, volume: Any) -> Any:
-    return value if isinstance(volume, Tensor) else value.numpy(force=True)[()]

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..arrays import as_tensor
+from .convert import as_pair, as_result
 
 
 def mse(a: Any, b: Any, *, mask: Any = None, per_view: bool = False) -> Any:
@@ -13,7 +14,8 @@ def mse(a: Any, b: Any, *, mask: Any = None, per_view: bool = False) -> Any:
 
     Args:
         a: An array or tensor.
-        b: Another of the same shape. The result is a tensor if either is one.
+        b: Another of the same shape, apart from leading batch dimensions that one of them lacks.
+            The result is a tensor if either is one.
         mask: Weights of the pixels, false or zero where they are to be ignored. It has the shape of
             ``a``, or is one ``(rows, columns)`` image for all views.
         per_view: Whether to give one value for each view of ``(..., rows, views, columns)``.
@@ -21,8 +23,8 @@ def mse(a: Any, b: Any, *, mask: Any = None, per_view: bool = False) -> Any:
     first, second, weights = _pair(a, b, mask, per_view)
     dims = (-3, -1) if per_view else None
     if weights is None and dims is None:
-        return _result(torch.nn.functional.mse_loss(first, second), a, b)
-    return _result(_mean((first - second).square(), weights, dims).squeeze(dims or ()), a, b)
+        return as_result(torch.nn.functional.mse_loss(first, second), a, b)
+    return as_result(_mean((first - second).square(), weights, dims).squeeze(dims or ()), a, b)
 
 
 def ncc(a: Any, b: Any, *, mask: Any = None, per_view: bool = False) -> Any:
@@ -31,7 +33,7 @@ def ncc(a: Any, b: Any, *, mask: Any = None, per_view: bool = False) -> Any:
     It ignores gain and offset, and is 0 for a constant image. The arguments are those of ``mse``.
     """
     first, second, weights = _pair(a, b, mask, per_view)
-    return _result(_correlation(first, second, weights, per_view), a, b)
+    return as_result(_correlation(first, second, weights, per_view), a, b)
 
 
 def gradient_ncc(a: Any, b: Any, *, mask: Any = None, per_view: bool = False) -> Any:
@@ -51,7 +53,7 @@ def gradient_ncc(a: Any, b: Any, *, mask: Any = None, per_view: bool = False) ->
     for dim in dims:
         inside = None if weights is None else torch.minimum(*neighbours(weights, dim))
         parts.append(_correlation(slope(first, dim), slope(second, dim), inside, per_view))
-    return _result(torch.stack(parts).mean(0), a, b)
+    return as_result(torch.stack(parts).mean(0), a, b)
 
 
 def neighbours(image: Tensor, dim: int) -> tuple[Tensor, Tensor]:
@@ -90,9 +92,9 @@ def _mean(values: Tensor, weights: Tensor | None, dims: tuple[int, ...] | None) 
 
 
 def _pair(a: Any, b: Any, mask: Any, per_view: bool) -> tuple[Tensor, Tensor, Tensor | None]:
-    first, second = as_tensor(a, "a"), as_tensor(b, "b")
     if isinstance(a, Tensor) and isinstance(b, Tensor) and a.device != b.device:
         raise ValueError(f"a is on {a.device} and b on {b.device}; move them to one device.")
+    first, second = as_pair(a, b)
     short, long = sorted([first.shape, second.shape], key=len)
     if long[len(long) - len(short) :] != short or first.numel() == 0:
         raise ValueError(
@@ -101,9 +103,6 @@ def _pair(a: Any, b: Any, mask: Any, per_view: bool) -> tuple[Tensor, Tensor, Te
         )
     if per_view and len(short) < 3:
         raise ValueError(f"per_view needs (rows, views, columns), not {tuple(short)}.")
-    device = first.device if isinstance(a, Tensor) else second.device
-    dtype = torch.promote_types(first.dtype, second.dtype)
-    first, second = first.to(device, dtype), second.to(device, dtype)
     if short != long:
         first, second = first.expand(long), second.expand(long)
     if mask is None:
@@ -119,7 +118,3 @@ def _pair(a: Any, b: Any, mask: Any, per_view: bool) -> tuple[Tensor, Tensor, Te
         ) from error
     # What is masked out may be anything, NaN included.
     return first.where(weights > 0, 0), second.where(weights > 0, 0), weights
-
-
-def _result(value: Tensor, a: Any, b: Any) -> Any:
-    return value if isinstance(a, Tensor) or isinstance(b, Tensor) else value.numpy(force=True)[()]
