@@ -128,7 +128,6 @@ def _hints(job: Job, views: Tensor) -> Tensor:
 
 def _rescue(job: Job, monitor: Monitor) -> None:
     """Retry failed views whenever they gain a new converged neighbour."""
-    starts, job.search.starts = job.search.starts, 1
     tried = torch.full((len(job.groups), 2), -1, device=job.groups.device)
     while job.converged.any() and not monitor.stopped:
         failed = (~job.converged[:, 0]).nonzero()[:, 0]
@@ -138,8 +137,7 @@ def _rescue(job: Job, monitor: Monitor) -> None:
         if not is_adjacent.any():
             break
         for chunk in job.chunks(failed[is_adjacent.any(1)]):
-            job.retry(monitor, chunk, _hints(job, chunk))
-    job.search.starts = starts
+            job.retry(monitor, chunk, _hints(job, chunk), starts=1)
 
 
 def _smooth(job: Job, weight: float) -> None:

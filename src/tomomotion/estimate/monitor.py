@@ -51,10 +51,10 @@ class Monitor:
             bar_format="{l_bar}{bar}| {elapsed}<{remaining}{postfix}",
         )
 
-    def step(self, loss: float, pose: Pose, *, stage: str = "", advance: float = 1) -> bool:
+    def step(self, loss: float, pose: Pose, *, stage: str, advance: float) -> bool:
         """Record a step, and return whether the callback has asked to stop."""
         self.history.append(float(loss))
-        self._bar.set_postfix_str(f"{stage} loss {self.history[-1]:.4g}".strip(), refresh=False)
+        self._bar.set_postfix_str(f"{stage} loss {self.history[-1]:.4g}", refresh=False)
         self.advance(advance)
         if self._callback is not None and not self.stopped:
             step = Step(len(self.history) - 1, stage, self.history[-1], pose.detach())

@@ -58,19 +58,20 @@ def register(
             lie within ``search_angle``, and the rest cover all orientations.
         search_angle: How far those starts are turned from ``initial``, at most, in radians.
         search_distance: How far they are shifted across the rays, at most, once the centroids of
-            the shadows are aligned. The default is a quarter of the object's diameter.
+            the shadows are aligned. The default is about a quarter of the object's diameter.
         iterations: The number of Adam steps: by default 200, or 60 after a search.
         progress: Whether to draw a progress bar; by default only on a terminal or in a notebook.
         callback: A function that receives a ``Step`` and may return True to stop. Views that were
-            not finished then have a NaN score and are not converged.
+            not finished then have a NaN score and are not converged, except that those in the
+            midst of Adam are judged at the best pose so far.
 
     Returns:
-        The pose, with one step if ``shared``, and its covariance. ``score`` is the NCC, or the
-        gradient NCC if that is the loss. A view has ``converged`` if the solver came to rest, the
-        fine detail agrees in most of the image and is not clearly better nearby, no other pose that
-        was found fits about as well, and noise moves it by less than a voxel across the rays.
-        Views that the mirrored volume fits clearly better have not, and cause a warning;
-        ``shared=True`` skips that test.
+        The pose, with one step if ``shared``, and with a built-in loss its covariance. ``score`` is
+        the NCC, or the gradient NCC if that is the loss. A view has ``converged`` if the solver
+        came to rest, the fine detail agrees in most of the image and is not clearly better nearby,
+        no other pose that was found fits about as well, and noise moves it by less than a voxel
+        across the rays. Views that the mirrored volume fits clearly better have not, and cause a
+        warning; a pose that several views share skips that test.
     """
     if method not in ("lm", "adam"):
         raise ValueError(f"method must be 'lm' or 'adam', not {method!r}.")

@@ -45,8 +45,8 @@ def adam(
     rates: Tensor,
     iterations: int,
     report: Callable[[Tensor, Tensor], bool],
-) -> Tensor:
-    """The best states met. ``report`` gets them and their losses, and may ask to stop."""
+) -> None:
+    """At each step ``report`` gets the best states met and their losses, and may ask to stop."""
     scene = level.scene
     rates = scene.freedom(groups, 6) @ rates
     position = start.new_zeros(len(start), 6, 1, requires_grad=True)
@@ -70,7 +70,6 @@ def adam(
             break
         optimiser.param_groups[0]["lr"] = math.cos(math.pi / 2 * iteration / iterations) ** 4
         optimiser.step()
-    return best
 
 
 def _per_view(loss: str | Loss, simulated: Tensor, measured: Tensor, mask: Tensor | None) -> Tensor:

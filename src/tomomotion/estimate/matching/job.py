@@ -56,12 +56,21 @@ class Job:
         pose = self.scene.to_pose(self.state, self.groups, self.center)
         return monitor.step(float(self.loss.mean()), pose, stage=stage, advance=work)
 
-    def solve(self, monitor: Monitor, indices: Tensor, hints: Tensor | None = None) -> None:
-        """Search, refine and judge. Each group counts as one unit of the monitor's work."""
+    def solve(
+        self,
+        monitor: Monitor,
+        indices: Tensor,
+        hints: Tensor | None = None,
+        starts: int | None = None,
+    ) -> None:
+        """Search, refine and judge. Each group counts as one unit of the monitor's work.
+
+        ``hints`` and ``starts`` are those of ``Search.run``.
+        """
         if monitor.stopped:
             return
         groups = self.groups[indices]
-        found = self.search.run(self.initial[indices], groups, hints)
+        found = self.search.run(self.initial[indices], groups, hints, starts)
         self.state[indices], self.loss[indices] = found.state, found.loss
         self.is_unique[indices], self.bar[indices] = found.is_unique, found.bar
         if self.report(monitor, "search", len(indices) / 2):
@@ -80,12 +89,12 @@ class Job:
         self.judge(indices, at_rest)
         self.report(monitor, "refine", len(indices) / 2)
 
-    def retry(self, monitor: Monitor, indices: Tensor, hints: Tensor) -> None:
+    def retry(self, monitor: Monitor, indices: Tensor, hints: Tensor, starts: int) -> None:
         """``solve`` again from other states, keeping the old result unless the new is better."""
         records = (self.loss, self.state, self.score, self.covariance, self.converged, self.bar)
         old = [record[indices] for record in records]
         was_unique = self.is_unique[indices]
-        self.solve(monitor, indices, hints)
+        self.solve(monitor, indices, hints, starts)
         # A local search meets no rivals, so only a clearly better fit lifts an ambiguity.
         is_worse = self.loss[indices] > old[0] * torch.where(was_unique, 1.001, 0.9)
         for record, values in zip(records, old, strict=True):
@@ -129,7 +138,8 @@ class Job:
         is_seen = values > 1e-11 * values[:, -1:]
         inverse = (axes * torch.where(is_seen, 1 / values, 0)[:, None]) @ axes.mT
         blind = (axes * ~is_seen[:, None]) @ axes.mT
-        covariance = inverse @ scatter @ inverse + blind @ self._ignorance() @ blind
+        from_noise = inverse @ scatter @ inverse
+        covariance = from_noise + blind @ self._ignorance() @ blind
         self.covariance[indices] = covariance
 
         # Depth is left out: no view shows it well, and the covariance says how badly.
@@ -145,7 +155,7 @@ class Job:
         is_sound = _trace(visible @ rigid @ visible.mT) <= allowed**2
         step = newton_step(model, free)
         if at_rest is None:
-            slack = 3 * _trace(inverse @ scatter @ inverse).sqrt()
+            slack = 3 * _trace(from_noise).sqrt()
             at_rest = step.norm(dim=1) <= allowed + slack
         match = agreement(self.search.check_level, self.measure, state, groups)
         is_sound &= at_rest & self.is_unique[indices] & (match.mean(1) >= self.bar[indices])
@@ -164,7 +174,10 @@ class Job:
         """Take ``converged`` from views that the mirrored object explains clearly better.
 
         The worst match is tried first, and all others only if it fails. A majority speaks for all.
+        A pose that several views share is not tested.
         """
+        if self.groups.shape[1] > 1:
+            return
 
         def failing(indices: Tensor) -> Tensor:
             parts = (each[indices] for each in (self.state, self.initial, self.groups))
@@ -172,7 +185,7 @@ class Job:
 
         is_doubtful = (self.agreement < 0.99) | is_from_behind(self.scene, self.state, self.groups)
         views = (self.converged[:, 0] & is_doubtful).nonzero()[:, 0]
-        if self.groups.shape[1] > 1 or len(views) == 0:
+        if len(views) == 0:
             return
         if len(found := failing(views[self.agreement[views].argmin(), None])) == 0:
             return

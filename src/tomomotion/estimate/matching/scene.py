@@ -44,8 +44,8 @@ class Scene:
         self.count = len(self.vectors)
 
         grid = self.A.volume
-        self.edges = grid.basis[0].norm(dim=0).tolist()
-        self.voxel = min(e for e, n in zip(self.edges, grid.shape, strict=True) if n > 1)
+        edges = grid.basis[0].norm(dim=0).tolist()
+        self.voxel = min(e for e, n in zip(edges, grid.shape, strict=True) if n > 1)
         pivot, self.radius = _moments(grid, self.x)
         self.pivot = pivot.expand(self.count, 3)
         source, detector, v, u = self.vectors.unbind(1)

@@ -17,6 +17,7 @@ _ROUNDS = (24, 96, 192)
 """The starts tried by the end of each round. Any more come in a last one, in all orientations."""
 
 _THOROUGH = 448
+"""After so many starts, all orientations count as searched."""
 
 
 class Candidates(NamedTuple):
@@ -42,7 +43,7 @@ class Search:
         levels: The whole pyramid.
         measure: The loss. ``"detail"`` has too narrow a basin, so the first level uses NCC for it.
         starts: The most starting points to try for one group.
-        angle: How far the starts are turned from the initial state, at most.
+        angle: How far the starts are turned from the initial state, at most, before the last round.
         distance: How far they are shifted across the rays, at most.
         enough: The agreement that ends the search.
     """
@@ -62,11 +63,19 @@ class Search:
         if self.check_level.is_final:
             self.check_level = Level(self.scene, self.scene.resolution)
 
-    def run(self, initial: Tensor, groups: Tensor, hints: Tensor | None = None) -> Found:
+    def run(
+        self,
+        initial: Tensor,
+        groups: Tensor,
+        hints: Tensor | None = None,
+        starts: int | None = None,
+    ) -> Found:
         """Search in ever larger rounds, for those groups that have no convincing state yet.
 
         ``hints`` are ``(groups, count, 3, 5)`` states that are tried before any others.
+        ``starts`` replaces the search's own limit; with a limit of 1, only the hints are tried.
         """
+        limit = self.starts if starts is None else starts
         count = groups.shape[1]
         groups = groups[
             :, torch.arange(min(count, _SEARCH_VIEWS)) * count // min(count, _SEARCH_VIEWS)
@@ -76,15 +85,15 @@ class Search:
         )
         is_convincing = torch.zeros_like(groups[:, 0], dtype=torch.bool)
         tried = 0
-        while tried < self.starts and not is_convincing.all():
+        while tried < limit and not is_convincing.all():
             todo = (~is_convincing).nonzero()[:, 0]
             if hints is not None:
-                starts, hints = hints, None
-                tried += self.starts == 1
+                states, hints = hints, None
+                tried += limit == 1
             else:
-                stop = min([self.starts, *(end for end in _ROUNDS if end > tried)])
-                starts, tried = self.spread(initial[todo], groups[todo], tried, stop), stop
-            new = self.descend(starts, initial[todo], groups[todo])
+                stop = min([limit, *(end for end in _ROUNDS if end > tried)])
+                states, tried = self.spread(initial[todo], groups[todo], tried, stop), stop
+            new = self.descend(states, initial[todo], groups[todo])
             both = Candidates(*(torch.cat([a[todo], b], 1) for a, b in zip(best, new, strict=True)))
             kept = self._prune(both, initial[todo], groups[todo], self.last, 3, torch.inf)
             best.state[todo], best.loss[todo] = kept
