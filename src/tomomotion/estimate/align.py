@@ -58,8 +58,9 @@ def align(
             (the offset of the axis), ``"roll"`` and ``"tilt"``. By default those that are free.
         knots: Asks for smooth motion: a cubic spline through so many poses, evenly spread over the
             views in their order.
-        resolution: The number of detector columns to work on at the finest scale. By default it
-            matches the voxel size up to 96 columns, and half of it for larger scans.
+        resolution: The number of detector columns to work on at the finest scale. By default as
+            many as the voxel size calls for, from 48 to 96; or half as many, up to 512, if that is
+            more. Never more than the detector has.
         iterations: The most Gauss-Newton steps on each scale.
         initial: A pose or an earlier result. The estimate is a correction to it.
         progress: Whether to draw a bar. By default only on a terminal or in a notebook.

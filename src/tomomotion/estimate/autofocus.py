@@ -15,7 +15,7 @@ from ..reconstruct import fdk
 from .checks import check_count
 from .focus import Focus, Metric, choose_metric, choose_region, filter_scan
 from .freedom import Freedom, parameters
-from .gantry import open_scan
+from .gantry import FEWEST_ROWS, IN_PLANE, open_scan
 from .monitor import Callback, Monitor
 from .result import Fit, make_fit
 
@@ -58,7 +58,8 @@ def autofocus(
         free: The parameters to estimate, named as in ``align``. By default all but ``"depth"``,
             which sharpness would use to shrink the object. ``"variance"`` would use turns to fold
             it, so there the default is ``("across", "along")``.
-        iterations: The steps at full resolution. Half as many at half resolution come first.
+        iterations: The steps at full resolution. Half as many at half resolution come first, if
+            the region is at least 32 voxels long.
         step: Adam's first step, in voxels, or in pixels if those are larger.
         initial: A pose or an earlier result. The estimate is a correction to it.
         progress: Whether to draw a bar. By default only on a terminal or in a notebook.
@@ -129,22 +130,25 @@ def _descend(
     spline = spline_basis(min(knots or _KNOTS, views), times)
     smooth = start.new_zeros(spline.shape[1], 6, requires_grad=True)
     rough = torch.zeros_like(start, requires_grad=knots is None)
-    allowed = freedom.projection(active, active)
+    allowed, in_place = freedom.projection(active, active), freedom.in_place(active)
 
-    def motion() -> Tensor:
-        return start + freedom.in_place(parameters(allowed(spline @ smooth + rough)), active)
+    @torch.enable_grad()
+    def compose() -> Tensor:
+        return start + in_place(parameters(allowed(spline @ smooth + rough)))
 
     groups = [{"params": [smooth], "lr": 2 * rate}, {"params": [rough], "lr": rate}]
     adam = torch.optim.Adam(groups, eps=1e-30)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(adam, count)
+    motion = compose()
     for _ in range(count):
         with torch.enable_grad():
-            loss = focus(motion())
+            loss = focus(motion)
             adam.zero_grad()
             loss.backward(inputs=[each for each in (smooth, rough) if each.requires_grad])
         adam.step()
         schedule.step()
-        yield float(loss.detach()), motion().detach()
+        motion = compose()
+        yield float(loss.detach()), motion.detach()
 
 
 def _shown(rows: int, volume: Volume) -> Tensor:
@@ -152,7 +156,7 @@ def _shown(rows: int, volume: Volume) -> Tensor:
     slices = volume.shape[
         int(torch.nn.functional.normalize(volume.basis[0], dim=0)[0].abs().argmax())
     ]
-    return torch.tensor([True, False, True, False, False, True]) | (min(rows, slices) >= 5)
+    return torch.tensor(IN_PLANE) | (min(rows, slices) >= FEWEST_ROWS)
 
 
 @torch.no_grad()

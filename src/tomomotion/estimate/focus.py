@@ -9,12 +9,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from .. import arrays, losses
+from .. import losses
 from ..geometry import Geometry, Volume, as_volume, hosts
 from ..operators import Operator, check_operator
 from ..reconstruct.filters import ScanFilter
 from ..reconstruct.weights import cells
-from .checks import check_projections
 from .freedom import trend_basis
 from .gantry import Gantry
 from .scales import smoothing_matrix
@@ -40,11 +39,8 @@ class Filtered(NamedTuple):
 def filter_scan(gantry: Gantry, volume: Volume, data: Any) -> Filtered:
     """Weight and filter the whole scan for its nominal geometry."""
     # Padding changes nothing unless the object leaves the detector, whose edge would then shine.
-    ramp, parts = ScanFilter(volume, gantry.geometry, "ram-lak", 1.0, 0.25), []
-    for views in arrays.view_chunks(data.shape):
-        y = gantry.read(data, views)
-        check_projections(y, views.start)
-        parts.append(ramp(y, views))
+    ramp = ScanFilter(volume, gantry.geometry, "ram-lak", 1.0, 0.25)
+    parts = [ramp(y, views) for y, views in gantry.read(data)]
     return Filtered(torch.cat(parts, 1), ramp.geometry)
 
 

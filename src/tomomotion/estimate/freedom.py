@@ -85,12 +85,13 @@ class Freedom:
         spread = 1e2 * varying.to(metric)
         return self.solver(metric, Prior(spread, spread, 1e3 * constant.to(metric)))
 
-    def in_place(self, motion: Tensor, active: Tensor) -> Tensor:
-        """``(views, 6)`` parameters without what moves the whole object through the active ones.
+    def in_place(self, active: Tensor) -> Callable[[Tensor], Tensor]:
+        """The map that rids parameters of what moves the whole object through the active ones.
 
         In less than a full turn, a constant part does some of that, and no prior may hold it.
         """
-        return _without(self._gauge(active & self.varies), motion[..., None])[..., 0]
+        gauge = self._gauge(active & self.varies)
+        return lambda motion: _without(gauge, motion[..., None])[..., 0]
 
     def solver(self, curvature: Tensor, prior: Prior) -> Callable[[Tensor], Tensor]:
         """The map from ``b`` to the state that minimises ``½ θᵀ H θ − bᵀ θ`` plus the prior.

@@ -5,6 +5,7 @@ of a pixel at the axis as its unit. Whatever is computed in it is free of the ca
 and detector layout.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -18,13 +19,19 @@ from ..operators import Operator, check_operator
 from ..operators.derivatives import pose_tangents
 from ..reconstruct import orbit as orbits
 from ..reconstruct.orbit import dot
-from .checks import check_count, initial_pose
+from .checks import check_count, check_projections, initial_pose
 
 PARAMETERS = ("across", "along", "depth", "roll", "tilt", "spin")
 """The object's motion as each view sees it: shifts across the rotation axis, along it and along the
 beam; turns about the beam, about the line across the axis, and about the axis."""
 
-_NARROWEST = 8
+IN_PLANE = (True, False, True, False, False, True)
+"""Those of them that a single slice shows."""
+
+FEWEST_ROWS = 5
+"""Fewer rows or slices than this count as a single one."""
+
+_NARROWEST = 8  # the fewest columns
 
 
 class Gantry:
@@ -106,10 +113,12 @@ class Gantry:
         edges = volume.basis[0].norm(dim=0)
         return float(edges[(volume.basis[0, 0].abs() / edges).argsort()[:2]].min())
 
-    def read(self, projections: Any, views: slice) -> Tensor:
-        """Some views as ``(rows, views, columns)`` of this frame's detector, in float32."""
-        part = arrays.read_views(projections, views).detach().float()
-        return part.transpose(0, 2) if self.sideways else part
+    def read(self, projections: Any) -> Iterator[tuple[Tensor, slice]]:
+        """The scan in checked float32 parts on this frame's detector, and the views of each."""
+        for views in arrays.view_chunks(projections.shape):
+            part = arrays.read_views(projections, views).detach().float()
+            check_projections(part, views.start)
+            yield part.transpose(0, 2) if self.sideways else part, views
 
     def locate(self, volume: Volume) -> Volume:
         """A volume that is fixed to the object, as it lies in this frame at the first view."""
@@ -119,7 +128,7 @@ class Gantry:
 
     def pose(self, parameters: Tensor) -> Pose:
         """The motion in this frame."""
-        parts = parameters[:, :6, None] * self.directions
+        parts = parameters[:, :, None] * self.directions
         return Pose(parts[:, :3].sum(1), parts[:, 3:].sum(1) / self.lever)
 
     def tangents(self, geometry: Geometry, parameters: Tensor) -> Tensor:

@@ -5,11 +5,11 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from .freedom import Freedom, Prior, posterior
+from .gantry import IN_PLANE
 from .scales import Scale
 
 _LEAST = 0.02  # the floor of a spread, in pixels of the scale, from which it can grow again
 _TILES = 8  # along the detector's width
-_IN_PLANE = (1.0, 0.0, 1.0, 0.0, 0.0, 1.0)  # the parameters that a single slice shows
 _WIDEST = (1.0, 1.0, 0.1, 0.2, 0.2, 0.2)  # of a spread, in radians or their like
 _CONSTANT = (10.0, 0.0, 0.0, 0.1, 0.01, 0.0)  # the least reach of a constant part, likewise
 
@@ -27,7 +27,7 @@ def learn_prior(
     Learning the jitter apart from the trend keeps a smooth motion in one piece. Views on either
     side of an object's mirror plane look alike, and would otherwise be free to swap places.
     """
-    unit = freedom.gantry.radian * state.new_tensor(_IN_PLANE if scale.is_flat else 1.0)
+    unit = freedom.gantry.radian * state.new_tensor(IN_PLANE if scale.is_flat else 1.0)
     limit = unit * freedom.varies * state.new_tensor(_WIDEST).minimum(caps)
     least = _LEAST * scale.pitch[1]
     evidence = curvature @ state[:-1, :, None] - gradient[:, :, None]

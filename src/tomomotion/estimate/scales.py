@@ -7,18 +7,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d, max_pool3d
 
-from .. import arrays
 from ..geometry import Geometry, Volume
 from ..operators import Operator
 from ..reconstruct.orbit import to_pixels
-from .checks import check_projections
-from .gantry import Gantry
+from .gantry import FEWEST_ROWS, Gantry
 
 BLUR = 0.8
 """The Gaussian's width in a scale's own pixels. It leaves little that a voxel grid cannot show."""
 
 _COARSEST = 18  # the fewest columns of a scale
-_FEWEST_ROWS = 5  # with fewer, a scale is treated as one slice
 _AIR = 0.01  # line integrals below this share of the largest count as empty space
 
 
@@ -46,9 +43,7 @@ def build_scales(gantry: Gantry, projections: Any, spacing: float) -> list[Scale
     # Flipping the sign of every other pixel moves the object out of the band that the smoothing
     # keeps, and leaves white noise as it was.
     parts: list[list[Tensor]] = [[] for _ in shapes]
-    for views in arrays.view_chunks(projections.shape):
-        y = gantry.read(projections, views)
-        check_projections(y, views.start)
+    for y, _ in gantry.read(projections):
         for part, (rows, columns) in zip(parts, matrices, strict=True):
             pairs = (rows, columns), (_alternating(rows), _alternating(columns))
             part.append(torch.stack([torch.tensordot(r.to(y), y, 1) @ c.to(y).T for r, c in pairs]))
@@ -134,7 +129,7 @@ def _alternating(matrix: Tensor) -> Tensor:
 def _detector_shape(gantry: Gantry, spacing: float) -> tuple[int, int]:
     sizes = zip(gantry.geometry.det_shape, gantry.pitch, strict=True)
     rows, columns = (min(n, math.floor(n * pitch / spacing + 0.501)) for n, pitch in sizes)
-    return rows if rows >= _FEWEST_ROWS else 1, columns
+    return rows if rows >= FEWEST_ROWS else 1, columns
 
 
 def _radius(geometry: Geometry, scale: Scale) -> float:
