@@ -59,3 +59,5 @@ def test_mismatched_shapes_are_refused():
         mse(A, B[:, :1])
     with pytest.raises(ValueError, match="mask must have shape"):
         ncc(A, B, mask=MASK[:2])
+    with pytest.raises(ValueError, match=r"mask must have shape .* not \(2,\)"):
+        ncc(A, B, mask=[True, False])

@@ -108,13 +108,14 @@ def _pair(a: Any, b: Any, mask: Any, per_view: bool) -> tuple[Tensor, Tensor, Te
     if mask is None:
         return first, second, None
     weights = as_tensor(mask, "mask").to(first)
+    given = tuple(weights.shape)
     if weights.ndim == 2 and len(long) > 2:
         weights = weights[:, None]
     try:
         weights = weights.expand(long)
     except RuntimeError as error:
         raise ValueError(
-            f"mask must have shape {tuple(long)} or be one image, not {tuple(mask.shape)}."
+            f"mask must have shape {tuple(long)} or be one image, not {given}."
         ) from error
     # What is masked out may be anything, NaN included.
     return first.where(weights > 0, 0), second.where(weights > 0, 0), weights
