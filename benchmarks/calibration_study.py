@@ -16,6 +16,7 @@ from pathlib import Path
 
 import astra
 import numpy as np
+import scans
 import tifffile
 import torch
 from head import WATER, add_noise, load_head
@@ -25,17 +26,9 @@ import tomomotion as tm
 PHOTONS = 1e5
 
 
-def grid(voxels, size=256.0):
-    return astra.create_vol_geom(voxels, voxels, voxels, *[-size / 2, size / 2] * 3)
-
-
 def circle(views, voxels):
     """A detector of 384 mm, which sees the whole head, with 1.5 pixels for each voxel."""
-    angles, pixels = np.linspace(0, 2 * np.pi, views, endpoint=False), voxels * 3 // 2
-    pitch = 384 / pixels
-    return tm.as_geometry(
-        astra.create_proj_geom("cone", pitch, pitch, pixels, pixels, angles, 800, 400)
-    )
+    return tm.as_geometry(scans.circle("cone", views, voxels * 3 // 2, width=384))
 
 
 def true_orbit(nominal, rng, wander=0.0):
@@ -53,7 +46,7 @@ def true_orbit(nominal, rng, wander=0.0):
 def project(args, geometry):
     """Noise-free projections from a grid half as fine again as the prior's."""
     fine = args.voxels * 3 // 2
-    return tm.operator(grid(fine), geometry)(load_head(args.path, fine))
+    return tm.operator(scans.cube(fine), geometry)(load_head(args.path, fine))
 
 
 def prior_image(args):
@@ -62,25 +55,17 @@ def prior_image(args):
     if kept and kept.exists():
         return torch.load(kept)
     scan = circle(360, args.voxels)
-    prior = tm.fdk(tm.operator(grid(args.voxels), scan), add_noise(project(args, scan), PHOTONS))
+    prior = tm.fdk(
+        tm.operator(scans.cube(args.voxels), scan), add_noise(project(args, scan), PHOTONS)
+    )
     if kept:
         torch.save(prior, kept)
     return prior
 
 
-def points_where(chosen, size):
-    """About 1,000 points, as (x, y, z) in mm, of the true voxels of a cube."""
-    indices = chosen.nonzero()
-    return (
-        (indices[:: max(1, len(indices) // 1000)].flip(1) - (len(chosen) - 1) / 2)
-        * size
-        / len(chosen)
-    )
-
-
 def reprojection(geometry, truth, points):
     """Each view's mean distance, in pixels, between where the geometries put the points."""
-    columns = torch.cat([points, torch.ones(len(points), 1)], 1).double().T
+    columns = torch.cat([points.flip(1), torch.ones(len(points), 1)], 1).double().T
     a, b = (g.to_matrices() @ columns for g in (geometry, truth))
     return (a[:, :2] / a[:, 2:] - b[:, :2] / b[:, 2:]).norm(dim=1).mean(1)
 
@@ -103,8 +88,8 @@ def head_scan(args, wander):
     nominal, prior = circle(args.views, args.voxels), prior_image(args)
     truth = true_orbit(nominal, np.random.default_rng(args.seed), wander)
     y = add_noise(project(args, truth), PHOTONS, args.seed)
-    A = tm.operator(grid(args.voxels), nominal)
-    return A, prior, y, truth, points_where(prior > 1.4 * WATER, 256)
+    A = tm.operator(scans.cube(args.voxels), nominal)
+    return A, prior, y, truth, scans.points_where(prior > 1.4 * WATER, 256)
 
 
 def orbit(args):
@@ -140,7 +125,7 @@ def noise(args):
     nominal, prior = circle(9, args.voxels), prior_image(args)
     clean = project(args, true_orbit(nominal, np.random.default_rng(args.seed))[1])
     y = add_noise(clean.repeat(1, args.views, 1), PHOTONS, args.seed)
-    A = tm.operator(grid(args.voxels), nominal[[1] * args.views])
+    A = tm.operator(scans.cube(args.voxels), nominal[[1] * args.views])
     for dof in (6, 9):
         fit = tm.calibrate(A, prior, y, dof=dof)
         shift = (fit.pose * fit.geometry).src_pos - A.geometry.src_pos
@@ -155,12 +140,12 @@ def cylinder(args):
     angles = -np.radians(np.arange(360))
     pg = astra.create_proj_geom("cone", 0.7405, 0.7405, 175, 175, angles, 308.7, 149)
     scan = tm.as_geometry(astra.geom_postalignment(astra.geom_2vec(pg), -2.5))
-    vg = grid(176, size=88.0)
+    vg = scans.cube(176, size=88.0)
     prior = tm.fdk(tm.operator(vg, scan[::2]), y[:, ::2], pad=0.25)
     odd = np.arange(1, 360, 2)[:: max(1, 180 // args.views)]
     t, r = np.random.default_rng(args.seed).normal(size=(2, len(odd), 3))
     disturbed = tm.Pose(t, np.radians(r)) * scan[odd]
-    points = points_where(prior > prior.flatten()[::7].quantile(0.9), 88.0)
+    points = scans.points_where(prior > prior.flatten()[::7].quantile(0.9), 88.0)
     data = prior, y[:, odd]
     # The scanner has errors of its own, which calibration finds too; so there are two references.
     own = calibrated("undisturbed", tm.operator(vg, scan[odd]), *data, scan[odd], points)

@@ -9,8 +9,8 @@ zero. The images are simulated on a finer grid than the one that is registered, 
 import argparse
 import time
 
-import astra
 import numpy as np
+import scans
 import torch
 from head import WATER, add_noise, load_head
 
@@ -18,23 +18,19 @@ import tomomotion as tm
 
 
 def operator(voxels, views):
-    angles = np.linspace(0, 2 * np.pi, views, endpoint=False)
-    vg = astra.create_vol_geom(voxels, voxels, voxels, *[-128, 128] * 3)
-    return tm.operator(vg, astra.create_proj_geom("cone", 0.556, 0.556, 384, 384, angles, 800, 400))
+    return tm.operator(scans.cube(voxels), scans.circle("cone", views, 384, width=384 * 0.556))
 
 
-def simulate(path, views, seed, photons=1e5):
+def simulate(path, views, seed, photons):
     """The true poses, and the noisy projections."""
     rng = np.random.default_rng(seed)
     truth = tm.Pose.from_euler(*rng.normal(0, 20, (2, views, 3)), degrees=True)
     return truth, add_noise(operator(384, views)(load_head(path, 384), pose=truth), photons, seed)
 
 
-def skull_points(volume, count=2000):
+def skull_points(volume):
     """Points in mm that are spread over everything denser than 400 HU."""
-    bone = (volume > 1.4 * WATER).nonzero()
-    chosen = bone[:: max(1, len(bone) // count)]
-    return (chosen - (len(volume) - 1) / 2) * 256 / len(volume)
+    return scans.points_where(volume > 1.4 * WATER, 256, count=2000)
 
 
 def errors(pose, truth, points):

@@ -42,6 +42,12 @@ def motion(kind, views, seed=0):
     return tm.Pose(values[:, :3], np.radians(values[:, 3:]))
 
 
+def points_where(chosen, size, count=1000):
+    """About ``count`` points ``(z, y, x)``, spread over the true voxels of a cube."""
+    indices = chosen.nonzero()
+    return (indices[:: max(1, len(indices) // count)] - (len(chosen) - 1) / 2) * size / len(chosen)
+
+
 def object_points(volume, size=256.0, count=300):
     """``(count, 3)`` random points ``(z, y, x)`` of the object in a cubic volume."""
     inside = (volume > 0.2 * volume.max()).nonzero().numpy()

@@ -8,7 +8,6 @@ maximum is compared with that of a still scan. CMA-ES minimises the same gradien
 import argparse
 import time
 
-import astra
 import numpy as np
 import scans
 import torch
@@ -55,8 +54,7 @@ def main():
     args = parser.parse_args()
 
     pixels, pitch = args.voxels * 5 // 4, 1.5 * BOX / args.voxels
-    angles = np.linspace(0, 2 * np.pi, args.views, endpoint=False)
-    pg = astra.create_proj_geom("cone", pitch, pitch, pixels, pixels, angles, 800, 400)
+    pg = scans.circle("cone", args.views, pixels, width=pixels * pitch)
     A, fine = tm.operator(scans.cube(args.voxels, BOX), pg), tm.phantom.spine(3 * args.voxels)
     truth, points = (
         scans.motion("drift", args.views),
