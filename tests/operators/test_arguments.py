@@ -1,8 +1,8 @@
 """Odd arrays simply work, and bad arguments get an error that says what to change."""
 
 import _thread
+import signal
 import threading
-import time
 
 import numpy as np
 import pytest
@@ -236,15 +236,24 @@ def test_an_output_too_large_for_memory_is_refused():
 def interrupted(B):
     """What ``B`` has written of its result for ones, if Ctrl-C comes with the first values."""
     data, out = torch.ones(B.domain_shape), torch.zeros(B.range_shape)
+    over = threading.Event()
 
     def interrupt_once_running():
-        while not out.view(-1)[::1009].any():
-            time.sleep(0.01)
-        _thread.interrupt_main()
+        while not over.wait(0.01):
+            if out.view(-1)[::1009].any():
+                return _thread.interrupt_main()
 
-    threading.Thread(target=interrupt_once_running, daemon=True).start()
-    with pytest.raises(KeyboardInterrupt):
-        B(data, out=out)
+    # A shell's background jobs ignore SIGINT, and then Python installs no handler for it.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    watcher = threading.Thread(target=interrupt_once_running)
+    watcher.start()
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            B(data, out=out)
+    finally:
+        over.set()
+        watcher.join()
+        signal.signal(signal.SIGINT, handler)
     return out
 
 
@@ -260,7 +269,7 @@ def test_ctrl_c_leaves_most_of_a_long_backprojection_undone():
     assert interrupted(tm.operator(vg, pg).T).sum() < 0.5 * 10_000 * sample.sum()
 
 
-@settings(derandomize=True, deadline=None, max_examples=60)
+@settings(max_examples=60)
 @given(st.data())
 def test_overlap_agrees_with_writing_through_one_view_and_reading_the_other(data):
     memory = np.zeros((4, 5, 6))
