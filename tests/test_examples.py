@@ -5,7 +5,6 @@ import sys
 from pathlib import Path
 
 import pytest
-import torch
 
 FOLDER = Path(__file__).resolve().parents[1] / "examples"
 OPTIONAL = {"astra", "tomosipo", "ts_algorithms"}
@@ -18,8 +17,7 @@ def test_the_example_runs_and_writes_only_to_its_output_folder(script, tmp_path,
     monkeypatch.syspath_prepend(FOLDER)
     monkeypatch.chdir(tmp_path)
     try:
-        with torch.random.fork_rng():
-            runpy.run_path(str(script), run_name="__main__")
+        runpy.run_path(str(script), run_name="__main__")
     except ModuleNotFoundError as error:
         if error.name not in OPTIONAL:
             raise

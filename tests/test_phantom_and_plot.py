@@ -1,18 +1,8 @@
-import matplotlib as mpl
 import numpy as np
 import pytest
 import torch
-from matplotlib import pyplot
 
 import tomomotion as tm
-
-mpl.use("agg")
-
-
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    pyplot.close("all")
 
 
 @pytest.mark.parametrize("phantom", [tm.phantom.head, tm.phantom.spine])
