@@ -8,6 +8,7 @@ import torch
 from tomomotion import backend
 
 KERNELS = get_args(backend.Kernel)
+EXACT = ("joseph", "voxel", "astra_voxel")
 CASES = [
     (kernel, operation, scheme)
     for kernel in KERNELS
@@ -22,7 +23,12 @@ CASES = [
         ("backproject_derivative", "exact"),
         ("backproject_derivative", "detector"),
     ]
-    if scheme != "exact" or kernel in ("joseph", "voxel", "astra_voxel")
+    if scheme != "exact" or kernel in EXACT
+]
+SCATTERS = [
+    case
+    for case in CASES
+    if case[1].startswith("back" if case[0] in ("joseph", "siddon") else "project")
 ]
 # One for each kind of kernel in cuda/, and those with a halo.
 LOOPS = [case for case in CASES if case[0] in ("joseph", "astra_voxel")]

@@ -32,17 +32,23 @@ class Controls(ctypes.Structure):
     ]
 
 
+def load_cuda_module(folder, name):
+    """The build of ``tomomotion._cuda`` in that folder, under that name."""
+    (path,) = Path(folder).glob("_cuda*.so")
+    spec = importlib.util.spec_from_file_location(name, path)
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
 @functools.cache
 def emulation():
     """The emulated build of ``tomomotion._cuda``, and its controls."""
     folder = os.environ.get("TOMOMOTION_EMULATED")
     if not folder:
         pytest.skip("no emulated GPU: .ci/cuda builds one and runs these tests")
-    (path,) = Path(folder).glob("_cuda*.so")
-    spec = importlib.util.spec_from_file_location("emulated._cuda", path)
-    module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    controls = Controls.in_dll(ctypes.CDLL(str(path)), "emulation_controls")
+    module = load_cuda_module(folder, "emulated._cuda")
+    controls = Controls.in_dll(ctypes.CDLL(module.__file__), "emulation_controls")
     controls.device, controls.stream = DEVICE, STREAM
     return module, controls
 

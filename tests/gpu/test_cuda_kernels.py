@@ -2,17 +2,12 @@
 
 import pytest
 import torch
-from gpu.problems import CASES, LOOPS, assert_agree, name, problem
+from gpu.problems import CASES, LOOPS, SCATTERS, assert_agree, name, problem
 from gpu.routing import deterministic
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 DTYPES = [torch.float32, torch.float64]
-SCATTERS = [
-    case
-    for case in CASES
-    if case[1].startswith("back" if case[0] in ("joseph", "siddon") else "project")
-]
 
 
 @pytest.mark.parametrize("dtype", DTYPES, ids=str)

@@ -7,7 +7,7 @@ from unittest import mock
 import pytest
 import torch
 from gpu import routing
-from gpu.problems import CASES, LOOPS, assert_agree, name, problem
+from gpu.problems import CASES, LOOPS, SCATTERS, assert_agree, name, problem
 from gpu.routing import deterministic, routed
 
 from tomomotion import backend
@@ -28,9 +28,8 @@ def in_both_orders(scan, case, controls):
 
 @pytest.mark.parametrize("case", CASES, ids=name)
 def test_only_scatters_depend_on_the_schedule_and_only_by_default(controls, case):
-    kernel, operation, _ = case
     scan = problem((9, 10, 6), (9, 18), 4, cone=True, dtype=torch.float32)
-    scatters = operation.startswith("back" if kernel in ("joseph", "siddon") else "project")
+    scatters = case in SCATTERS
     assert torch.equal(*in_both_orders(scan, case, controls)) != scatters
     if scatters:
         with deterministic():

@@ -1,15 +1,14 @@
 """The compiled module, the errors without it, and ``python -m tomomotion``."""
 
-import importlib.util
 import os
 import sys
-from pathlib import Path
 from unittest import mock
 
 import pytest
 import torch
 from gpu import pretend
 from gpu.problems import problem
+from gpu.routing import load_cuda_module
 from torch._subclasses import FakeTensorMode
 
 import tomomotion.__main__ as report
@@ -24,11 +23,8 @@ def compiled(monkeypatch):
     folder = os.environ.get("TOMOMOTION_COMPILED")
     if not folder:
         return pytest.importorskip("tomomotion._cuda", reason="installed without the CUDA kernels")
-    (path,) = Path(folder).glob("_cuda*.so")
-    spec = importlib.util.spec_from_file_location("tomomotion._cuda", path)
-    module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    monkeypatch.setitem(sys.modules, spec.name, module)
+    module = load_cuda_module(folder, "tomomotion._cuda")
+    monkeypatch.setitem(sys.modules, "tomomotion._cuda", module)
     return module
 
 

@@ -6,6 +6,7 @@ import torch.nn.functional as F
 from closed_forms import MATCHED, distance, gaussian, gaussian_integrals, grid, random, scan
 
 import tomomotion as tm
+from tomomotion.operators.models import MODELS
 
 beams = pytest.mark.parametrize("cone", [True, False], ids=["cone", "parallel"])
 CENTRE = (2.0, -3.0, 4.0)
@@ -24,7 +25,7 @@ def finite_differences(function, vectors, steps):
 
 @beams
 @pytest.mark.parametrize("direction", ["forward", "back"])
-@pytest.mark.parametrize("model", ["astra", *MATCHED])
+@pytest.mark.parametrize("model", MODELS)
 def test_all_twelve_numbers_get_their_gradient(model, direction, cone):
     """The volume and the detector both cut through the data, so this needs the halos."""
     volume, geometry = (

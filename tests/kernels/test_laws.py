@@ -7,14 +7,13 @@ import numpy as np
 import pytest
 import torch
 from closed_forms import MATCHED, distance, grid, random, scan
+from gpu.problems import EXACT, KERNELS
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import tomomotion as tm
 from tomomotion import backend
 
-EXACT = ["joseph", "voxel", "astra_voxel"]
-KERNELS = [*EXACT, "siddon", "distance", "footprint"]
 kernels = pytest.mark.parametrize("kernel", KERNELS)
 
 
@@ -73,8 +72,10 @@ def assert_equal_sums(a, b, tolerance=1e-10):
 def threads(count):
     before = torch.get_num_threads()
     torch.set_num_threads(count)
-    yield
-    torch.set_num_threads(before)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 @kernels
