@@ -1,4 +1,4 @@
-"""Small scans of the built-in head for the tests of registration and calibration."""
+"""Small scans of the built-in head for the tests of the estimators."""
 
 import functools
 
@@ -10,8 +10,8 @@ import tomomotion as tm
 POINTS = np.random.default_rng(0).uniform(-60, 60, (50, 3))
 
 
-def grid(voxels, unit=1.0, center=(0, 0, 0)):
-    return tm.Volume(voxels, unit * np.array(center), np.eye(3) * unit * 256 / voxels)
+def cube(voxels, unit=1.0):
+    return tm.Volume(voxels, (0, 0, 0), np.eye(3) * unit * 256 / voxels)
 
 
 def orbit(views, pixels=64, *, cone=True, unit=1.0, arc=2 * np.pi):
@@ -26,10 +26,10 @@ def orbit(views, pixels=64, *, cone=True, unit=1.0, arc=2 * np.pi):
 head = functools.cache(tm.phantom.head)
 
 
-def measure(geometry, pose=None, *, noise=0.01, seed=0):
+def measure(geometry, pose=None, *, noise=0.01):
     """Noisy projections from a finer grid than any that the tests register."""
-    clean = tm.operator(grid(96), geometry)(head(96), pose=pose)
-    return clean + noise * torch.randn(clean.shape, generator=torch.Generator().manual_seed(seed))
+    clean = tm.operator(cube(96), geometry)(head(96), pose=pose)
+    return clean + noise * torch.randn(clean.shape, generator=torch.Generator().manual_seed(0))
 
 
 def with_photons(y, photons):
@@ -38,8 +38,8 @@ def with_photons(y, photons):
     return -torch.log(counts.clamp(min=1) / photons)
 
 
-def random_pose(steps, millimetres, degrees, seed=0):
-    t, r = np.random.default_rng(seed).normal(size=(2, steps, 3))
+def random_pose(steps, millimetres, degrees):
+    t, r = np.random.default_rng(0).normal(size=(2, steps, 3))
     return tm.Pose(millimetres * t, np.radians(degrees) * r)
 
 

@@ -3,15 +3,11 @@
 import astra
 import numpy as np
 import torch
-from head_scans import head, with_photons
+from head_scans import cube, head, random_pose, with_photons
 
 import tomomotion as tm
 
 VIEWS = 40
-
-
-def cube(n, unit=1.0):
-    return tm.Volume(n, (0, 0, 0), np.eye(3) * 256 / n * unit)
 
 
 def orbit(beam="cone", shape=(32, 32), pixel=7.5, span=None):
@@ -24,12 +20,11 @@ def orbit(beam="cone", shape=(32, 32), pixel=7.5, span=None):
 
 
 def jitter(shift=6.0, degrees=2.0):
-    values = np.random.default_rng(0).normal(size=(2, VIEWS, 3))
-    return tm.Pose(values[0] * shift, np.radians(values[1] * degrees))
+    return random_pose(VIEWS, shift, degrees)
 
 
-def drift(distance=30.0):
-    return tm.Pose(np.outer(np.linspace(-0.5, 0.5, VIEWS), [distance] * 3))
+def drift():
+    return tm.Pose(np.outer(np.linspace(-0.5, 0.5, VIEWS), [30.0] * 3))
 
 
 def shifted(geometry, columns, rows=0.0):
@@ -39,12 +34,12 @@ def shifted(geometry, columns, rows=0.0):
     return tm.Geometry(vectors, geometry.det_shape, geometry.is_cone)
 
 
-def measure(geometry, volume=None, photons=1e5):
+def measure(geometry, volume=None):
     """Noisy projections from a finer grid than any estimator uses, with four rays a pixel."""
     rows, columns = geometry.det_shape
     A = tm.operator(cube(64), geometry.resampled((2 * rows, 2 * columns)))
     y = A(head(64) if volume is None else volume).view(rows, 2, -1, columns, 2).mean((1, 4))
-    return with_photons(y, photons)
+    return with_photons(y, 1e5)
 
 
 def error(estimate, truth, height=60.0):

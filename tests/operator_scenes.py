@@ -45,3 +45,16 @@ def scene(cone=True, views=VIEWS, shape=(4, 5, 6), det_shape=(5, 7)):
     if cone:
         return vg, orbit * tm.cone_vec(src_pos=(0.4, -20.0, 0.1), **detector)
     return vg, orbit * tm.parallel_vec(ray_dir=(0.1, 1.0, -0.05), **detector)
+
+
+def least_squares(residual, parameters, iterations):
+    """Move the parameters in place, by L-BFGS, to where ``residual()`` is smallest."""
+    optimiser = torch.optim.LBFGS(parameters, max_iter=iterations, line_search_fn="strong_wolfe")
+
+    def closure():
+        optimiser.zero_grad()
+        loss = residual().square().sum()
+        loss.backward()
+        return loss
+
+    optimiser.step(closure)

@@ -2,7 +2,8 @@ import astra
 import numpy as np
 import pytest
 import torch
-from moving_scans import VIEWS, cube, drift, error, jitter, measure, orbit, shifted
+from head_scans import cube
+from moving_scans import VIEWS, drift, error, jitter, measure, orbit, shifted
 
 import tomomotion as tm
 

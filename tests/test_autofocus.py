@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 import torch
-from moving_scans import cube, drift, error, jitter, measure, orbit
+from head_scans import cube
+from moving_scans import drift, error, jitter, measure, orbit
 
 import tomomotion as tm
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from head_scans import error, grid, head, measure, orbit, random_pose, reprojection, with_photons
+from head_scans import cube, error, head, measure, orbit, random_pose, reprojection, with_photons
 from torch.testing import assert_close
 
 import tomomotion as tm
@@ -21,9 +21,9 @@ def wobble(views, degrees):
 def test_an_orbit_is_recovered_from_a_reconstructed_displaced_and_rescaled_prior():
     circle, nominal = orbit(90), orbit(12)
     offset = tm.Pose((6, -10, 8), (0.3, 0, 0.1))
-    prior = 50 * tm.fdk(tm.operator(grid(56), circle), measure(circle, offset))
+    prior = 50 * tm.fdk(tm.operator(cube(56), circle), measure(circle, offset))
     truth = random_pose(12, 1, 0.5) * wobble(12, 10) * nominal
-    fit = tm.calibrate(tm.operator(grid(56), nominal), prior, measure(truth))
+    fit = tm.calibrate(tm.operator(cube(56), nominal), prior, measure(truth))
     assert reprojection(fit.geometry, offset * truth).mean() < 0.1
     assert fit.converged.all()
 
@@ -33,7 +33,7 @@ def test_nine_degrees_of_freedom_follow_a_source_that_six_cannot():
     vectors = nominal.vectors.clone()
     vectors[:, 0] += torch.tensor([[40.0, -30, 20], [-30, 40, 40], [30, 30, -50]])
     truth = tm.Geometry(vectors, 96, True)
-    A, y = tm.operator(grid(72), nominal), measure(truth, noise=0.003)
+    A, y = tm.operator(cube(72), nominal), measure(truth, noise=0.003)
     six, nine = (tm.calibrate(A, head(72), y, dof=dof) for dof in (6, 9))
     errors = [(fit.geometry.src_pos - truth.src_pos).norm(dim=1).mean() for fit in (six, nine)]
     assert errors[1] < errors[0] / 2
@@ -47,7 +47,7 @@ def test_nine_degrees_of_freedom_follow_a_source_that_six_cannot():
 def test_neighbours_carry_the_estimate_to_views_that_fail_alone():
     scan = orbit(17, arc=1.0)
     truth = tm.Pose(rotation=np.outer(np.linspace(0, 1, 17), (1.6, 1.0, 0.6)))
-    A, y = tm.operator(grid(48), scan), measure(scan, truth)
+    A, y = tm.operator(cube(48), scan), measure(scan, truth)
     assert not tm.register(A, X, y, starts=1).converged.all()
     fit = tm.calibrate(A, X, y, starts=1)
     assert error(fit.pose, truth).max() < 2
@@ -59,7 +59,7 @@ def test_reported_deviations_match_the_scatter_over_photon_noise(loss):
     scan, truth = orbit(1)[[0] * 24], tm.Pose((3, -4, 5), (0.2, -0.1, 0.1))
     y = with_photons(measure(scan[0], truth, noise=0).expand(-1, 24, -1), 3000)
     start = truth.about((80, 0, -50))
-    fit = tm.calibrate(tm.operator(grid(48), scan), X, y, loss=loss, initial=start)
+    fit = tm.calibrate(tm.operator(cube(48), scan), X, y, loss=loss, initial=start)
     ratio = fit.std.mean(0) / torch.cat([fit.pose.translation, fit.pose.rotation], 1).std(0)
     assert ratio.min() > 0.5
     assert ratio.max() < 2
@@ -67,7 +67,7 @@ def test_reported_deviations_match_the_scatter_over_photon_noise(loss):
 
 def test_smoothness_steadies_a_noisy_orbit_and_bridges_a_ruined_view():
     scan, truth = orbit(21, arc=2.0), wobble(21, 3)
-    A, y = tm.operator(grid(48), scan), measure(scan, truth, noise=0.15)
+    A, y = tm.operator(cube(48), scan), measure(scan, truth, noise=0.15)
     y[:, 10] = torch.rand(64, 64, generator=torch.Generator().manual_seed(0))
     rough, smooth = (tm.calibrate(A, X, y, smoothness=s, starts=1) for s in (0, 0.3))
     assert smooth.converged.tolist() == [view != 10 for view in range(21)]
@@ -100,6 +100,6 @@ def test_the_banded_solver_matches_a_dense_one(views):
     ],
 )
 def test_bad_options_are_refused(options, words):
-    A = tm.operator(grid(48), orbit(2, cone=False))
+    A = tm.operator(cube(48), orbit(2, cone=False))
     with pytest.raises(ValueError, match=words):
         tm.calibrate(A, X, A(X), **options)

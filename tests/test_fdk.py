@@ -2,6 +2,7 @@ import astra
 import numpy as np
 import pytest
 import torch
+from closed_forms import voxel_centres
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from moving_scans import shifted
@@ -36,22 +37,20 @@ def grid(shape=(3, 48, 48), voxel=(1, 1, 1), center=(0, 0, 0)):
     return tm.Volume(shape, center, np.diag(voxel))
 
 
-def ball_scan(geometry, center=CENTER, radius=RADIUS):
+def ball_scan(geometry, radius=RADIUS):
     """Exact chord lengths, averaged over 2×2 rays in each pixel."""
     rows, columns = geometry.det_shape
     source, detector, v, u = geometry.vectors.numpy().transpose(1, 0, 2)[:, :, None]
     r, c = ((np.arange(2 * n) - n + 0.5) / 2 for n in (rows, columns))
     pixels = detector + r[:, None, None, None] * v + c[:, None] * u
     rays = pixels - source if geometry.is_cone else source
-    miss = (np.cross(pixels - center, rays) ** 2).sum(-1) / (rays**2).sum(-1)
+    miss = (np.cross(pixels - CENTER, rays) ** 2).sum(-1) / (rays**2).sum(-1)
     chords = 2 * np.sqrt(np.maximum(radius**2 - miss, 0))
     return VALUE * chords.reshape(rows, 2, -1, columns, 2).mean((1, 4))
 
 
-def distances(volume, center=CENTER):
-    indices = np.stack(np.indices(volume.shape), -1) - (np.array(volume.shape) - 1) / 2
-    points = indices @ volume.basis[0].numpy().T + volume.center[0].numpy()
-    return np.linalg.norm(points - center, axis=-1)
+def distances(volume):
+    return np.linalg.norm(voxel_centres(volume).numpy() - CENTER, axis=-1)
 
 
 def worst_error(x, volume):
@@ -103,7 +102,7 @@ def test_a_uniform_ball_is_within_one_percent(name):
     assert np.abs(x[distances(grid()) > RADIUS + 3].mean()) < 0.005 * VALUE
 
 
-@settings(max_examples=8, deadline=None, derandomize=True)
+@settings(max_examples=8)
 @given(
     st.integers(-9, 9),
     st.tuples(*[st.floats(-3, 3)] * 3),

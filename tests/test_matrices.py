@@ -5,14 +5,15 @@ import os
 import numpy as np
 import pytest
 import torch
+from closed_forms import gaussian, grid
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import tomomotion as tm
 
-SHAPE = (30, 40)
-quick = settings(max_examples=20, deadline=None, derandomize=True)
+SHAPE, VOLUME = (30, 40), grid((64, 64, 64))
+quick = settings(max_examples=20)
 scales = st.sampled_from([1.0, -1.0, 1e-9, -3e7])
 
 
@@ -100,13 +101,11 @@ def test_bad_matrices_are_refused_with_their_view():
 
 
 def blob(center, sigma=5.0):
-    z, y, x = np.meshgrid(*[np.arange(64) - 31.5] * 3, indexing="ij", sparse=True)
-    squares = (z - center[0]) ** 2 + (y - center[1]) ** 2 + (x - center[2]) ** 2
-    return np.exp(-squares / (2 * sigma**2)).astype(np.float32)
+    return gaussian(VOLUME, center, sigma).float().numpy()
 
 
 def project(volume, geometry, **options):
-    return tm.operator(tm.Volume(64, (0, 0, 0), np.eye(3)), geometry, **options)(volume)
+    return tm.operator(VOLUME, geometry, **options)(volume)
 
 
 def test_a_conrad_table_puts_a_blob_where_its_matrices_say(data_dir):

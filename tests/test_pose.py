@@ -8,12 +8,13 @@ import torch
 from closed_forms import random
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from operator_scenes import least_squares
 from scipy.spatial.transform import Rotation
 from torch.testing import assert_close
 
 from tomomotion.geometry import Pose, rotations
 
-quick = settings(max_examples=15, deadline=None, derandomize=True)
+quick = settings(max_examples=15)
 vectors = st.tuples(*[st.floats(-4, 4)] * 3)
 poses = st.builds(Pose, vectors, vectors, vectors)
 
@@ -86,15 +87,7 @@ def test_a_pose_built_once_follows_its_optimiser():
     pose = (Pose(rotation=(0.1, 0, 0)) * Pose(t, r)).inv[1:]
     before, goal = pose.detach(), Pose((1, 2, 3), (0.2, -0.1, 0.3)).matrix
     start = before.matrix.clone()
-    optimiser = torch.optim.LBFGS([t, r], max_iter=40, line_search_fn="strong_wolfe")
-
-    def closure():
-        optimiser.zero_grad()
-        loss = (pose.matrix - goal).square().sum()
-        loss.backward()
-        return loss
-
-    optimiser.step(closure)
+    least_squares(lambda: pose.matrix - goal, [t, r], iterations=40)
     assert (pose.matrix - goal).abs().max() < 1e-3
     assert_close(before.matrix, start)
 

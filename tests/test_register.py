@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from closed_forms import MATCHED
-from head_scans import error, grid, head, measure, orbit, random_pose, reprojection, with_photons
+from head_scans import cube, error, head, measure, orbit, random_pose, reprojection, with_photons
 from torch.testing import assert_close
 
 import tomomotion as tm
@@ -19,7 +19,7 @@ from tomomotion.estimate.matching.verdict import CONVINCING, FAINT
 
 # A voxel is 5.3 mm here, and a pixel 4 mm at the object.
 SCAN, FAR, NEAR = orbit(3), random_pose(3, 15, 20), random_pose(3, 4, 3)
-A, X = tm.operator(grid(48), SCAN), head(48)
+A, X = tm.operator(cube(48), SCAN), head(48)
 
 
 @pytest.fixture(scope="module")
@@ -40,20 +40,20 @@ def test_large_poses_are_found_to_a_fifth_of_a_voxel(far):
     assert fit.history[-1] < fit.history[0]
     simulated = A(X, pose=fit.pose)
     np.testing.assert_allclose(fit.score, tm.losses.ncc(simulated, far, per_view=True), atol=1e-5)
-    assert_close(tm.operator(grid(48), fit.geometry)(X), simulated, atol=1e-4, rtol=0)
+    assert_close(tm.operator(cube(48), fit.geometry)(X), simulated, atol=1e-4, rtol=0)
     assert_close(pickle.loads(pickle.dumps(fit)).pose.matrix, fit.pose.matrix)
 
 
 def test_a_pose_beyond_the_search_angle_is_found_in_the_last_round():
     truth = tm.Pose((5, 0, -8), (0.5, 2.6, -0.4))
-    fit = tm.register(tm.operator(grid(48), SCAN[0]), X, measure(SCAN[0], truth))
+    fit = tm.register(tm.operator(cube(48), SCAN[0]), X, measure(SCAN[0], truth))
     assert error(fit.pose, truth) < 1
     assert fit.converged.all()
 
 
 def test_converged_tells_right_from_wrong_where_ncc_does_not():
     scan, truth = orbit(14), random_pose(14, 25, 45)
-    fit = tm.register(tm.operator(grid(48), scan), X, measure(scan, truth), starts=1)
+    fit = tm.register(tm.operator(cube(48), scan), X, measure(scan, truth), starts=1)
     is_right = error(fit.pose, truth) < 2
     assert is_right.any()
     assert fit.score[~is_right].max() > 0.98
@@ -80,7 +80,7 @@ def test_mirrored_images_do_not_converge(near, estimate, dim):
 def test_an_object_seen_from_behind_is_not_taken_for_mirrored(is_symmetric):
     back = tm.Pose(rotation=(np.pi, 0, 0))
     coarse, fine = ((x + x.flip(2)) / 2 if is_symmetric else x for x in (X, head(96)))
-    y = with_photons(tm.operator(grid(96), SCAN)(fine, pose=back * NEAR), 1e5)
+    y = with_photons(tm.operator(cube(96), SCAN)(fine, pose=back * NEAR), 1e5)
     assert tm.register(A, coarse, y, initial=back, starts=4).converged.all()
 
 
@@ -89,7 +89,7 @@ def test_faint_detail_is_evidence_only_if_the_images_agree_as_a_whole(near, shad
     """Stripes spoil the fine detail; a ramp spoils the score and leaves the detail alone."""
     columns = torch.arange(64)
     y = near[:, :1] + 0.2 * torch.sin(0.9 * columns) + shading * columns / 64
-    B, options = tm.operator(grid(48), SCAN[0]), {"starts": 1, "angle": 0, "distance": 0}
+    B, options = tm.operator(cube(48), SCAN[0]), {"starts": 1, "angle": 0, "distance": 0}
     job = Job(prepare_search(B, X, y, mask=None, measure="detail", **options), NEAR[0], shared=True)
     job.bar[:] = FAINT
     job.judge(torch.tensor([0]), at_rest=torch.tensor([True]))
@@ -109,7 +109,7 @@ def test_the_spin_of_a_ball_does_not_converge():
 @pytest.mark.parametrize("views", [2, 9])
 def test_a_shared_pose_is_sharper_than_one_view_can_give(views):
     scan = orbit(views, arc=np.pi)
-    fit = tm.register(tm.operator(grid(48), scan), X, measure(scan, FAR[0]), shared=True)
+    fit = tm.register(tm.operator(cube(48), scan), X, measure(scan, FAR[0]), shared=True)
     assert len(fit.pose) == 1
     assert error(fit.pose, FAR[0]) < 0.2
     assert fit.converged.tolist() == [True] * views
@@ -117,7 +117,7 @@ def test_a_shared_pose_is_sharper_than_one_view_can_give(views):
 
 def test_depth_is_held_in_a_parallel_beam_and_reported_as_unknown():
     scan = orbit(2, cone=False)
-    fit = tm.register(tm.operator(grid(48), scan), X, measure(scan, FAR[:2]))
+    fit = tm.register(tm.operator(cube(48), scan), X, measure(scan, FAR[:2]))
     assert reprojection(fit.geometry, FAR[:2].inv * scan).max() < 0.1
     assert fit.converged.all()
     ray = scan.ray_dir[:, None]
@@ -128,7 +128,7 @@ def test_depth_is_held_in_a_parallel_beam_and_reported_as_unknown():
 @pytest.mark.parametrize("unit", [1e-3, 1e3])
 def test_the_unit_of_length_changes_nothing(near, unit):
     expected = tm.register(A, X, near, starts=4)
-    fit = tm.register(tm.operator(grid(48, unit), orbit(3, unit=unit)), X / unit, near, starts=4)
+    fit = tm.register(tm.operator(cube(48, unit), orbit(3, unit=unit)), X / unit, near, starts=4)
     assert_close(fit.pose.translation / unit, expected.pose.translation, atol=0.02, rtol=0)
     assert_close(fit.std[:, :3] / unit, expected.std[:, :3], atol=0, rtol=0.02)
     assert fit.converged.all()
@@ -136,7 +136,7 @@ def test_the_unit_of_length_changes_nothing(near, unit):
 
 @pytest.mark.parametrize("model", MATCHED)
 def test_every_model_registers(near, model):
-    B = tm.operator(grid(64), SCAN[0], model=model)
+    B = tm.operator(cube(64), SCAN[0], model=model)
     fit = tm.register(B, head(64), near[:, :1], starts=1)
     assert reprojection(fit.geometry, NEAR[0].inv * SCAN[0]) < 0.2
     assert fit.converged.all()
@@ -155,7 +155,7 @@ def test_every_model_registers(near, model):
 )
 def test_every_loss_and_method_registers(near, options):
     with torch.inference_mode():
-        fit = tm.register(tm.operator(grid(48), SCAN[0]), X, near[:, :1] * 1, starts=1, **options)
+        fit = tm.register(tm.operator(cube(48), SCAN[0]), X, near[:, :1] * 1, starts=1, **options)
     assert error(fit.pose, NEAR[0]) < 2
     assert fit.converged.all()
 
@@ -164,7 +164,7 @@ def test_the_callers_loss_decides(near):
     def negated(simulated, measured):
         return (simulated + measured).square().mean()
 
-    B = tm.operator(grid(48), SCAN[0])
+    B = tm.operator(cube(48), SCAN[0])
     fit = tm.register(B, X, -near[:, :1], loss=negated, starts=1, iterations=80)
     assert reprojection(fit.geometry, NEAR[0].inv * SCAN[0]) < 0.2
 
@@ -190,7 +190,7 @@ def test_a_memory_map_gives_the_same_answer_and_is_left_alone(near, tmp_path):
 
 
 def test_the_pose_acts_after_that_of_a_moving_volume(far):
-    moving = tm.operator((NEAR.inv * FAR) * grid(48), SCAN)
+    moving = tm.operator((NEAR.inv * FAR) * cube(48), SCAN)
     fit = tm.register(moving, X.double(), far, starts=1)
     assert error(fit.pose, NEAR).max() < 1.5
     assert reprojection(fit.geometry, FAR.inv * SCAN).max() < 0.1

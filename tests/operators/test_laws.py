@@ -5,7 +5,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from operator_scenes import blob, motion, noise, scene
+from operator_scenes import blob, least_squares, motion, noise, scene
 from torch.testing import assert_close
 
 import tomomotion as tm
@@ -48,19 +48,11 @@ def test_an_operator_built_once_follows_its_optimiser():
     (vg, pg), shift = scene(), torch.zeros(3, requires_grad=True)
     A, x, truth = tm.operator(tm.Pose(shift) * vg, pg), blob((4, 5, 6)), (0.3, -0.2, 0.25)
     y = tm.operator(vg, pg)(x, pose=tm.Pose(truth))
-    optimiser = torch.optim.LBFGS([shift], line_search_fn="strong_wolfe")
-
-    def closure():
-        optimiser.zero_grad()
-        loss = (A(x) - y).square().sum()
-        loss.backward()
-        return loss
-
-    optimiser.step(closure)
+    least_squares(lambda: A(x) - y, [shift], iterations=20)
     assert_close(shift.detach(), torch.tensor(truth), atol=1e-3, rtol=0)
 
 
-@settings(derandomize=True, deadline=None, max_examples=25)
+@settings(max_examples=25)
 @given(
     model=st.sampled_from(list(MODELS)),
     cone=st.booleans(),

@@ -4,7 +4,7 @@ import io
 
 import pytest
 import torch
-from operator_scenes import blob, motion, noise, scene
+from operator_scenes import blob, least_squares, motion, noise, scene
 from torch.testing import assert_close
 
 import tomomotion as tm
@@ -15,15 +15,7 @@ def test_training_recovers_one_pose_for_the_scan():
     x = blob(A.domain_shape) * (1 + 3 * noise((2, 2, 2))).kron(torch.ones(4, 4, 4))
     truth = tm.Pose((0.2, -0.3, 0.1), (0.05, -0.1, 0.08))
     y, module = A(x, pose=truth), tm.nn.Motion(A, knots=1).double()
-    optimiser = torch.optim.LBFGS(module.parameters(), max_iter=60, line_search_fn="strong_wolfe")
-
-    def closure():
-        optimiser.zero_grad()
-        loss = (module(x) - y).square().sum()
-        loss.backward()
-        return loss
-
-    optimiser.step(closure)
+    least_squares(lambda: module(x) - y, module.parameters(), iterations=60)
     assert_close(module.pose.matrix, truth.matrix.expand(5, 4, 4), atol=1e-3, rtol=0)
 
 
