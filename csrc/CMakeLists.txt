@@ -10,6 +10,7 @@ endif()
 
 pybind11_add_module(_cpu NO_EXTRAS cpu/module.cpp cpu/team.cpp)
 target_include_directories(_cpu PRIVATE .)
+target_compile_definitions(_cpu PRIVATE TM_ISA=portable)
 install(TARGETS _cpu DESTINATION tomomotion)
 
 # torch's macOS wheels bring an OpenMP runtime that a second one would clash with.

@@ -40,7 +40,7 @@ TM_DEVICE T read(Offset address, bool inside) {
   return inside ? __ldg(reinterpret_cast<const T*>(address)) : T(0);
 }
 
-// A volume with its axes in any order. backend.py keeps a plane below 2^31 voxels.
+// A volume with its axes in any order. backend.py keeps a plane below 2^30 voxels.
 template <class T>
 struct Volume {
   const T* data;
@@ -99,7 +99,7 @@ struct Plane {
 template <class T>
 struct Pixels;
 
-// One view of the projections. backend.py keeps a row of all views below 2^31 pixels.
+// One view of the projections. backend.py keeps a row of all views below 2^30 pixels.
 template <class T>
 struct Image {
   const T* data;  // of all views

@@ -44,10 +44,9 @@ struct Backend {
 
 template <class T>
 void run(const Queue& queue, const Call& call) {
+  Job<T> job = Job<T>::of(call);
   // A gradient's `tangents` are its result, not directions.
-  const Index directions = call.operation == Operation::gradient ? 0 : call.directions;
-  const Job<T> job{call.scan, static_cast<T*>(call.volume), static_cast<T*>(call.projections),
-                   call.tangents, directions};
+  if (call.operation == Operation::gradient) job.directions = 0;
   Backend<T> backend{queue, prepare(queue, job)};
   dispatch<T>(backend, call);
   spoil_unusable(queue, call.operation, job, backend.prepared);

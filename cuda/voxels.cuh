@@ -64,12 +64,12 @@ TM_KERNEL void voxel_gradient_kernel(Index first_block, Job<T> job, Prepared<T> 
   stage(&view, prepared.views + batch.first + index);
   __syncthreads();
   const Image<T> image = Image<T>::of(job, batch.first + index);
-  Affine<T> total{};
+  typename Scheme::template Sum<T> sum{};
   for_each_shadow<typename Scheme::Model>(job, view, bricks, brick,
                                           [&](const Shadow<T>& shadow, const Voxels<T>& voxels) {
-                                            Scheme::add(total, view, shadow, voxels, image);
+                                            Scheme::add(sum, view, shadow, voxels, image);
                                           });
-  total = block_sum(total);
+  const Affine<T> total = block_sum(sum.moments(view));
   if (threadIdx.x == 0) patches[index * bricks.count() + brick] = total;
 }
 

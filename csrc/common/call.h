@@ -37,6 +37,11 @@ struct Job {
   double* tangents;
   Index directions;
 
+  static Job of(const Call& call) {
+    return {call.scan, static_cast<T*>(call.volume), static_cast<T*>(call.projections),
+            call.tangents, call.directions};
+  }
+
   // The motion (see frame.h) of one tangent of one view, or none beyond the last direction.
   TM_FN Affine<T> motion(Index view, Index direction) const {
     if (direction >= directions) return {};
@@ -47,12 +52,6 @@ struct Job {
 
   TM_FN void store_gradient(Index view, const Affine<double>& moments) const {
     scan.frame(view).gradient(moments, tangents + 12 * view);
-  }
-
-  // The projections at a pixel, and zero off the detector.
-  TM_FN T pixel(Index row, Index view, Index col) const {
-    const bool inside = row >= 0 && row < scan.rows && col >= 0 && col < scan.cols;
-    return inside ? projections[scan.pixel(row, view, col)] : T(0);
   }
 };
 

@@ -80,8 +80,7 @@ void dispatch_voxels(Backend& backend, Operation operation, Scheme scheme, const
 
 template <class T, class Backend>
 void dispatch(Backend& backend, const Call& call) {
-  const Job<T> job{call.scan, static_cast<T*>(call.volume), static_cast<T*>(call.projections),
-                   call.tangents, call.directions};
+  const Job<T> job = Job<T>::of(call);
   switch (call.kernel) {
     case Kernel::joseph:
       return detail::dispatch_rays<Joseph>(backend, call.operation, call.scheme, job);

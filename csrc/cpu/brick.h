@@ -51,26 +51,6 @@ class Brick {
   using V = Lanes<T>;
 
  public:
-  // The cells of a vector of rays in one plane. They were located beforehand, in a loop of its own,
-  // so that the loads need not wait for their addresses.
-  struct Plane {
-    const T* data;
-    Index plane_pitch, pitch;
-    const Offsets<T>* cells;
-
-    TM_FN const Plane& at(const V&, const V&) const { return *this; }
-
-    friend TM_FN Quad<V> voxel_quad(const Plane& p, Vec3<int> near, Vec3<int> far) {
-      const Vec3<Index> pitch{p.plane_pitch, p.pitch, 1};
-      if (near.z == far.z && near.y == far.y && near.x + 2 == far.x) {
-        const auto four = gather_four<1>(p.data + dot(near, pitch), *p.cells);
-        return {{four[0], four[1]}, {four[2], four[3]}};
-      }
-      return gather_quad(p.data + dot(near, pitch), p.data + dot(far, pitch), *p.cells,
-                         std::make_integer_sequence<int, V::size>{});
-    }
-  };
-
   // `cells` is in (major, a, b) order. The brick holds their voxels and `halo` more on each side.
   void place(const Region& cells, int major, int halo) {
     major_ = major;
@@ -81,10 +61,11 @@ class Brick {
     window_ = {T(cells.low.y), T(cells.high.y - 1),
                T(cells.low.x), T(cells.high.x - 1),
                int(size.x),    int(-region_.low.y * size.x - region_.low.x)};
-    if (Index(data_.size()) < region_.count()) data_.resize(region_.count());
+    grow(data_, region_.count());
   }
 
   T* plane(Index k) { return data_.data() + (k - region_.low.z) * plane_pitch_; }
+  const T* differences() const { return differences_.data(); }
   Index plane_pitch() const { return plane_pitch_; }
   const Window<T>& window() const { return window_; }
 
@@ -101,9 +82,26 @@ class Brick {
     return true;
   }
 
+  // For each plane within a halo of one, and each of its voxels: the differences between the
+  // neighbours along the major axis and along a. One load then fetches both for two voxels.
+  void differentiate() {
+    const Index plane = plane_pitch_, row = window_.pitch, count = region_.count() - 2 * plane;
+    grow(differences_, 2 * count);
+    const T* from = data_.data() + plane;
+    T* to = differences_.data();
+    for (Index i = 0; i < count; i += V::size, from += V::size, to += 2 * V::size)
+      store_by_lane(to, std::array<V, 2>{V::load(from + plane) - V::load(from - plane),
+                                         V::load(from + row) - V::load(from - row)});
+  }
+
   void add_to(T* volume, const Vec3<Index>& shape) { transfer<true>(volume, shape); }
 
  private:
+  // With room for the vectors that straddle the end.
+  static void grow(std::vector<T>& array, Index count) {
+    if (Index(array.size()) < count + 2 * V::size) array.resize(count + 2 * V::size);
+  }
+
   template <bool to_volume, class Chunk>
   static TM_FN void move(T* voxels, T* copy) {
     if constexpr (to_volume) {
@@ -128,21 +126,22 @@ class Brick {
   // Moves a 4x4 block, transposed.
   template <bool to_volume>
   static TM_FN void move_block(T* voxels, Index voxel_pitch, T* copy, Index copy_pitch) {
-    using Four = Vector<T, 4>;
+    using Row = Vector<T, 4>;
     const T* from = to_volume ? copy : voxels;
     const Index pitch = to_volume ? copy_pitch : voxel_pitch;
-    const Four r0 = load_as<Four>(from), r1 = load_as<Four>(from + pitch);
-    const Four r2 = load_as<Four>(from + 2 * pitch), r3 = load_as<Four>(from + 3 * pitch);
-    const Four p = __builtin_shufflevector(r0, r1, 0, 4, 1, 5);
-    const Four q = __builtin_shufflevector(r2, r3, 0, 4, 1, 5);
-    const Four r = __builtin_shufflevector(r0, r1, 2, 6, 3, 7);
-    const Four s = __builtin_shufflevector(r2, r3, 2, 6, 3, 7);
-    const Four columns[] = {
+    const Row r0 = load_as<Row>(from), r1 = load_as<Row>(from + pitch);
+    const Row r2 = load_as<Row>(from + 2 * pitch), r3 = load_as<Row>(from + 3 * pitch);
+    const Row p = __builtin_shufflevector(r0, r1, 0, 4, 1, 5);
+    const Row q = __builtin_shufflevector(r2, r3, 0, 4, 1, 5);
+    const Row r = __builtin_shufflevector(r0, r1, 2, 6, 3, 7);
+    const Row s = __builtin_shufflevector(r2, r3, 2, 6, 3, 7);
+    const Row columns[] = {
         __builtin_shufflevector(p, q, 0, 1, 4, 5), __builtin_shufflevector(p, q, 2, 3, 6, 7),
         __builtin_shufflevector(r, s, 0, 1, 4, 5), __builtin_shufflevector(r, s, 2, 3, 6, 7)};
+    TM_UNROLL
     for (int i = 0; i < 4; ++i) {
       if constexpr (to_volume) {
-        store_to(voxels + i * voxel_pitch, load_as<Four>(voxels + i * voxel_pitch) + columns[i]);
+        store_to(voxels + i * voxel_pitch, load_as<Row>(voxels + i * voxel_pitch) + columns[i]);
       } else {
         store_to(copy + i * copy_pitch, columns[i]);
       }
@@ -176,7 +175,7 @@ class Brick {
     }
   }
 
-  std::vector<T> data_;
+  std::vector<T> data_, differences_;
   Region region_;
   Window<T> window_;
   Index plane_pitch_;

@@ -70,6 +70,7 @@ class Bundle {
   __attribute__((noinline)) void collect(const View<T>& view, const Tile& tile, int major) {
     major_ = major;
     packets.clear();
+    packets.reserve(Tiling::kRows * Tiling::kCols / V::size);
     for (Index row = tile.row; row < tile.end_row; ++row)
       for (Index col = tile.col; col < tile.end_col; col += V::size) {
         const auto active = majors(view, row, col, tile.end_col) == T(major);

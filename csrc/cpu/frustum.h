@@ -48,7 +48,13 @@ class VoxelRun {
   }
 
   TM_FN void add(const Lanes<T>& values) const { values.add_to(volume_ + start_, x_, shape_.x); }
-  TM_FN void advance() { x_ += Lanes<T>::size; }
+
+  // Also fetches a later line, since the processor's own prefetching stops at each page.
+  TM_FN void advance() {
+    const Index ahead = (start_ + 2 * shape_.x + x_) * Index(sizeof(T));
+    __builtin_prefetch(reinterpret_cast<const void*>(std::uintptr_t(volume_) + ahead));
+    x_ += Lanes<T>::size;
+  }
 
  private:
   Vec3<Index> shape_;

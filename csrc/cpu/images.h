@@ -12,6 +12,7 @@
 #include "cpu/pairs.h"
 #include "cpu/region.h"
 #include "cpu/team.h"
+#include "models/pixel.h"
 #include "models/shadow.h"
 
 namespace tomo::cpu::TM_ISA {
@@ -32,36 +33,36 @@ class PaddedImages {
     const Offsets<T>* cell;  // the pixels around the current shadow
 
     friend TM_FN Quad<V> pixel_quad(const Image& image, const V&, const V&) {
-      const auto four = gather_four<kStride>(image.data, *image.cell);
+      auto [four] = gather_fours<kStride>(*image.cell, image.data);
       return {{four[0], four[2]}, {four[1], four[3]}};
     }
 
     friend TM_FN V weigh_pixels(const Image& image, const V& row, const V& col,
                                 const Stroke<V, 4>& f) {
-      return weigh(image.data, Offsets<T>(image.window.offsets(row, col)), f);
+      return weigh(gather_fours<1>(Offsets<T>(image.window.offsets(row, col)), image.data)[0], f);
     }
 
     friend TM_FN void weigh_differences(const Image& image, const V& row, const V& col,
                                         const Stroke<V, 4>& f, Pixel<V>& sum) {
       const Offsets<T> offsets(image.window.offsets(row, col));
-      sum.value += weigh(image.data, offsets, f);
-      sum.d_row += weigh(image.data + image.layer, offsets, f);
-      sum.d_col += weigh(image.data + 2 * image.layer, offsets, f);
+      auto [values, down, across] = gather_fours<1>(offsets, image.data, image.data + image.layer,
+                                                    image.data + 2 * image.layer);
+      sum.value += weigh(values, f);
+      sum.d_row += weigh(down, f);
+      sum.d_col += weigh(across, f);
     }
 
     friend TM_FN void weigh_differences(const Image& image, const V& row, const V& col,
                                         const Stroke<V, 2>& f, Pixel<V>& sum) {
       // Doubled here, since an address can scale an offset by 8 bytes at most.
       const Offsets<T> offsets(image.window.offsets(row, col) * 2);
-      const auto low = gather_four<2>(image.data, offsets);
-      const auto high = gather_four<2>(image.data + kStride, offsets);
+      auto [low, high] = gather_fours<2>(offsets, image.data, image.data + kStride);
       sum.value += f.at[0] * low[0] + f.at[1] * high[0];
       sum.d_row += f.at[0] * low[1] + f.at[1] * high[1];
       sum.d_col += f.at[0] * low[2] + f.at[1] * high[2];
     }
 
-    static TM_FN V weigh(const T* pixels, const Offsets<T>& offsets, const Stroke<V, 4>& f) {
-      const auto four = gather_four<1>(pixels, offsets);
+    static TM_FN V weigh(const Four<T>& four, const Stroke<V, 4>& f) {
       return f.at[0] * four[0] + f.at[1] * four[1] + f.at[2] * four[2] + f.at[3] * four[3];
     }
   };

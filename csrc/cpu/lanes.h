@@ -17,6 +17,7 @@ namespace tomo::cpu::TM_ISA {
 
 #if defined(__AVX512F__)
 constexpr int kVectorBytes = 64;
+constexpr int kRoundDown = _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC;
 #elif defined(__AVX2__)
 constexpr int kVectorBytes = 32;
 #else
@@ -114,6 +115,14 @@ struct Lanes {
 
   TM_FN Ints truncated() const { return __builtin_convertvector(raw, Ints); }
 
+  TM_FN Ints floored() const {
+#ifdef __AVX512F__
+    return Ints(_mm512_cvt_roundps_epi32(raw, kRoundDown));
+#else
+    return floor(*this).truncated();
+#endif
+  }
+
   friend TM_FN Lanes operator+(Lanes a, Lanes b) { return wrap(a.raw + b.raw); }
   friend TM_FN Lanes operator-(Lanes a, Lanes b) { return wrap(a.raw - b.raw); }
   friend TM_FN Lanes operator*(Lanes a, Lanes b) { return wrap(a.raw * b.raw); }
@@ -153,6 +162,10 @@ struct Lanes {
     return select(abs(a) < limit, rounded - select(rounded > a, T(1), T(0)), a);
 #endif
   }
+
+#ifdef __AVX512F__
+  friend TM_FN Lanes fraction(Lanes a) { TM_INTRINSIC(reduce, a.raw, kRoundDown); }
+#endif
 
   friend TM_FN T largest(Lanes a) { return a.template fold<size / 2>(); }
 

@@ -1,6 +1,7 @@
 // tomomotion._cpu: picks the instruction set, checks the views and runs a call without the GIL.
 #include "common/binding.h"
 #include "cpu/kernels.h"
+#include "cpu/shortcuts.h"
 
 namespace py = pybind11;
 using namespace tomo;
@@ -39,10 +40,21 @@ void check_views(const Scan& scan) {
   }
 }
 
+// Below a third of a millisecond, more threads gain little, and on a busy machine waiting for one
+// costs many times the work.
+bool is_tiny(const Call& call) {
+  const Scan& scan = call.scan;
+  const double longest = std::max({scan.shape.z, scan.shape.y, scan.shape.x});
+  const double voxels = double(scan.shape.z) * scan.shape.y * scan.shape.x;
+  const double samples = std::max(scan.pixels() * longest, scan.views * voxels);
+  const bool has_footprints = call.kernel == Kernel::distance || call.kernel == Kernel::footprint;
+  return samples < (has_footprints ? 25e3 : 1e5);
+}
+
 void run(const py::object& request, const std::string& instruction_set, int threads) {
   const Call call = read_call(request);
   check_views(call.scan);
-  cpu::Team team(threads, [] {
+  cpu::Team team(is_tiny(call) ? 1 : threads, [] {
     py::gil_scoped_acquire gil;
     if (PyErr_CheckSignals() != 0) throw py::error_already_set();
   });
@@ -63,4 +75,8 @@ PYBIND11_MODULE(_cpu, module) {
     return names;
   });
   module.def("run", run, py::arg("call"), py::arg("instruction_set"), py::arg("threads"));
+  module.def("place", cpu::place);
+  module.def("place_gradients", cpu::place_gradients);
+  module.def("kept_gradient_float32", cpu::kept_gradient<float>);
+  module.def("kept_gradient_float64", cpu::kept_gradient<double>);
 }

@@ -1,4 +1,4 @@
-// Reads or adds two neighbouring values for each lane, in a zero-padded array.
+// Reads or adds a few neighbouring values for each lane, in a zero-padded array.
 #pragma once
 
 #include <array>
@@ -19,12 +19,36 @@ struct Window {
     return clamp(a, V(low_a), V(high_a)).truncated() * pitch +
            clamp(b, V(low_b), V(high_b)).truncated() + shift;
   }
+
+  // The same for positions that need not be whole numbers, but lie anywhere in their cells.
+  TM_FN typename V::Ints offsets_around(const V& a, const V& b) const {
+    return clamp(a, V(low_a), V(high_a)).floored() * pitch +
+           clamp(b, V(low_b), V(high_b)).floored() + shift;
+  }
 };
 
 // Stops the compiler from picking lanes out of a register, which is slower than reloading them.
 template <class Array>
 TM_FN void keep_in_memory(Array& array) {
   asm("" : "+m"(array));
+}
+
+// Hides how an address came about, so that a load from it needs no arithmetic.
+template <class T>
+TM_FN const T* opaque(const T* address) {
+  asm("" : "+r"(address));
+  return address;
+}
+
+// Calls visit(i) for i from 0 to count - 1, where i() is a constant.
+template <class Visit, int... i>
+TM_FN void unrolled(Visit&& visit, std::integer_sequence<int, i...>) {
+  (visit(std::integral_constant<int, i>{}), ...);
+}
+
+template <int count, class Visit>
+TM_FN void unrolled(Visit&& visit) {
+  unrolled(visit, std::make_integer_sequence<int, count>{});
 }
 
 // The lanes' offsets, where scalar loads can fetch them.
@@ -73,14 +97,13 @@ TM_FN void insert_pair(Raw& to, const float* from) {
 
 // Reads two values at near + offset and two at far + offset, with plain loads. The gather
 // instructions are several times slower on AMD, and on Intel with the microcode against Downfall.
-template <class T, int... lane>
-TM_FN Quad<Lanes<T>> gather_quad(const T* near, const T* far, const Offsets<T>& offsets,
-                                 std::integer_sequence<int, lane...> lanes) {
+template <class T>
+TM_FN Quad<Lanes<T>> gather_quad(const Offsets<T>& offsets, const T* near, const T* far) {
   using V = Lanes<T>;
-  asm("" : "+r"(near), "+r"(far));  // so that a load needs no arithmetic
+  near = opaque(near), far = opaque(far);
   typename V::Raw near0{}, near1{}, far0{}, far1{};
-  const auto read = [&](auto index) TM_INLINE {
-    constexpr int i = decltype(index)::value;
+  unrolled<V::size>([&](auto lane) TM_INLINE {
+    constexpr int i = lane();
     const std::size_t offset = offsets[i];
     if constexpr (sizeof(T) == 4) {
       // Arranged so that unzip() stays within 128-bit lanes.
@@ -90,9 +113,9 @@ TM_FN Quad<Lanes<T>> gather_quad(const T* near, const T* far, const Offsets<T>& 
       near0[i] = near[offset], near1[i] = near[offset + 1];
       far0[i] = far[offset], far1[i] = far[offset + 1];
     }
-  };
-  (read(std::integral_constant<int, lane>{}), ...);
+  });
   if constexpr (sizeof(T) == 4) {
+    constexpr auto lanes = std::make_integer_sequence<int, V::size>{};
     return {{V::wrap(unzip<0>(near0, near1, lanes)), V::wrap(unzip<1>(near0, near1, lanes))},
             {V::wrap(unzip<0>(far0, far1, lanes)), V::wrap(unzip<1>(far0, far1, lanes))}};
   } else {
@@ -107,43 +130,58 @@ TM_FN Raw zip(const Raw& a, const Raw& b, std::integer_sequence<int, i...>) {
   return __builtin_shufflevector(a, b, (i / 4 * 4 + 2 * half + i / 2 % 2 + i % 2 * size)...);
 }
 
-// Reads the four values from base + stride * offset on, with half the loads of gather_quad().
-template <int stride, class T>
-TM_FN std::array<Lanes<T>, 4> gather_four(const T* base, const Offsets<T>& offsets) {
-  using V = Lanes<T>;
-  asm("" : "+r"(base));
-  const auto at = [&](int lane) TM_INLINE { return base + stride * std::size_t(offsets[lane]); };
-  if constexpr (sizeof(T) == 4) {
-    const auto every_fourth = [&](int lane) TM_INLINE -> typename V::Raw {
+// Puts the four floats at `from` into 128-bit slot `slot` of `to`. Slot 0 must come first.
+template <int slot, class Raw>
+TM_FN void insert_four(Raw& to, const float* from) {
 #if defined(__AVX512F__)
-      __m512 quads = _mm512_broadcast_f32x4(_mm_loadu_ps(at(lane)));
-      quads = _mm512_insertf32x4(quads, _mm_loadu_ps(at(lane + 4)), 1);
-      quads = _mm512_insertf32x4(quads, _mm_loadu_ps(at(lane + 8)), 2);
-      return _mm512_insertf32x4(quads, _mm_loadu_ps(at(lane + 12)), 3);
+  const __m128 four = _mm_loadu_ps(from);
+  to = slot == 0 ? _mm512_broadcast_f32x4(four) : _mm512_insertf32x4(to, four, slot);
 #elif defined(__AVX2__)
-      return _mm256_loadu2_m128(at(lane + 4), at(lane));
+  const __m128 four = _mm_loadu_ps(from);
+  to = slot == 0 ? _mm256_castps128_ps256(four) : _mm256_insertf128_ps(to, four, slot);
 #else
-      return load_as<typename V::Raw>(at(lane));
+  to = load_as<Raw>(from);
 #endif
-    };
-    constexpr auto lanes = std::make_integer_sequence<int, V::size>{};
-    const auto r0 = every_fourth(0), r1 = every_fourth(1), r2 = every_fourth(2),
-               r3 = every_fourth(3);
-    const auto low_even = zip<0>(r0, r2, lanes), low_odd = zip<0>(r1, r3, lanes);
-    const auto high_even = zip<1>(r0, r2, lanes), high_odd = zip<1>(r1, r3, lanes);
-    return {V::wrap(zip<0>(low_even, low_odd, lanes)), V::wrap(zip<1>(low_even, low_odd, lanes)),
-            V::wrap(zip<0>(high_even, high_odd, lanes)),
-            V::wrap(zip<1>(high_even, high_odd, lanes))};
-  } else {
-    std::array<V, 4> four{};
-#pragma GCC unroll 8
-    for (int lane = 0; lane < V::size; ++lane) {
-      const T* from = at(lane);
-      four[0].raw[lane] = from[0], four[1].raw[lane] = from[1];
-      four[2].raw[lane] = from[2], four[3].raw[lane] = from[3];
-    }
-    return four;
-  }
+}
+
+template <class T>
+using Four = std::array<Lanes<T>, 4>;
+
+// Transposes each 4x4 block that the four vectors hold side by side.
+TM_FN Four<float> transposed(const Four<float>& r) {
+  using V = Lanes<float>;
+  constexpr auto lanes = std::make_integer_sequence<int, V::size>{};
+  const auto low_even = zip<0>(r[0].raw, r[2].raw, lanes);
+  const auto low_odd = zip<0>(r[1].raw, r[3].raw, lanes);
+  const auto high_even = zip<1>(r[0].raw, r[2].raw, lanes);
+  const auto high_odd = zip<1>(r[1].raw, r[3].raw, lanes);
+  return {V::wrap(zip<0>(low_even, low_odd, lanes)), V::wrap(zip<1>(low_even, low_odd, lanes)),
+          V::wrap(zip<0>(high_even, high_odd, lanes)), V::wrap(zip<1>(high_even, high_odd, lanes))};
+}
+
+// For each base, the four values from base + stride * offset on. That takes half the loads of
+// gather_quad(), and the bases share those of the offsets.
+template <int stride, class T, class... Base>
+TM_FN auto gather_fours(const Offsets<T>& offsets, Base... base) {
+  constexpr int count = sizeof...(Base);
+  const T* bases[] = {opaque(base)...};
+  std::array<Four<T>, count> fours{};
+  unrolled<Lanes<T>::size>([&](auto turn) TM_INLINE {
+    constexpr int slots = sizeof(T) == 4 ? Lanes<T>::size / 4 : 1;
+    constexpr int vector = turn() / slots, slot = turn() % slots, lane = vector + 4 * slot;
+    const std::size_t offset = stride * std::size_t(offsets[lane]);
+    unrolled<count>([&](auto n) TM_INLINE {
+      const T* from = bases[n] + offset;
+      if constexpr (sizeof(T) == 4) {
+        insert_four<slot>(fours[n][vector].raw, from);
+      } else {
+        unrolled<4>([&](auto i) TM_INLINE { fours[n][i].raw[lane] = from[i]; });
+      }
+    });
+  });
+  if constexpr (sizeof(T) == 4)
+    unrolled<count>([&](auto n) TM_INLINE { fours[n] = transposed(fours[n]); });
+  return fours;
 }
 
 template <int half, class Raw, int... i>
@@ -169,14 +207,31 @@ TM_FN void store_by_lane(T* to, std::array<Lanes<T>, count> vectors) {
   for (std::size_t n = 0; n < count; ++n) store_to(to + n * Lanes<T>::size, vectors[n].raw);
 }
 
-template <class T>
-TM_FN void store_pairs(T* to, const Pair<Lanes<T>>& pair) {
-  store_by_lane(to, std::array<Lanes<T>, 2>{pair.low, pair.high});
+// to[i] += values[i], for `count` of them.
+template <int count, class T>
+TM_FN void add_run(T* to, const T* values) {
+  if constexpr (count * sizeof(T) == 8) {
+    // GCC would take a vector this short through an integer register.
+    const auto widen = [](const T* from) TM_INLINE {
+      return Vector<T, 4>(Vector<double, 2>{load_as<double>(from)});
+    };
+    store_to(to, Vector<double, 2>(widen(to) + widen(values))[0]);
+  } else {
+    store_to(to, load_as<Vector<T, count>>(to) + load_as<Vector<T, count>>(values));
+  }
 }
 
-template <int count, class T>
-TM_FN void add_run(T* to, const Vector<T, count>& values) {
-  store_to(to, load_as<Vector<T, count>>(to) + values);
+// Adds the first two values to those at `near`, and the others to those at `far`.
+template <class T>
+TM_FN void add_quad(T* near, T* far, const T* values) {
+  if constexpr (sizeof(T) == 4) {
+    using Pairs = Vector<double, 2>;
+    const Pairs before{load_as<double>(near), load_as<double>(far)};
+    const Pairs after = Pairs(Vector<T, 4>(before) + load_as<Vector<T, 4>>(values));
+    store_to(near, after[0]), store_to(far, after[1]);
+  } else {
+    add_run<2>(near, values), add_run<2>(far, values + 2);
+  }
 }
 
 }  // namespace tomo::cpu::TM_ISA

@@ -7,6 +7,36 @@
 
 namespace tomo::cpu::TM_ISA {
 
+// The cells of a vector of rays in one plane of a brick. They were located beforehand, in a loop of
+// its own, so that the loads need not wait for their addresses.
+template <class T>
+struct BrickPlane {
+  using V = Lanes<T>;
+  const T *voxels, *differences;  // of the first plane
+  Index pitch, start;
+  const Offsets<T>* cells;
+
+  TM_FN const BrickPlane& at(const V&, const V&) const { return *this; }
+
+  friend TM_FN Quad<V> voxel_quad(const BrickPlane& p) {
+    const T* first = p.voxels + p.start;
+    return gather_quad(*p.cells, first, first + p.pitch);
+  }
+
+  friend TM_FN Pair<Quad<V>> values_and_row_differences(const BrickPlane& p) {
+    const T* first = p.voxels + p.start - 1;
+    auto [near, far] = gather_fours<1>(*p.cells, first, first + p.pitch);
+    return {{{near[1], near[2]}, {far[1], far[2]}},
+            {{near[2] - near[0], near[3] - near[1]}, {far[2] - far[0], far[3] - far[1]}}};
+  }
+
+  friend TM_FN Pair<Quad<V>> outer_differences(const BrickPlane& p) {
+    const T* first = p.differences + 2 * p.start;
+    auto [near, far] = gather_fours<2>(*p.cells, first, first + 2 * p.pitch);
+    return {{{near[0], near[2]}, {far[0], far[2]}}, {{near[1], near[3]}, {far[1], far[3]}}};
+  }
+};
+
 template <class Sum, class T>
 class Marcher {
  public:
@@ -23,6 +53,7 @@ class Marcher {
       const auto visit = [&](const Region& cells, const Region& next_cells) {
         bundle_.brick.load(job.volume, shape);
         if (bundle_.brick.is_zero()) return;
+        if constexpr (halo > 0) bundle_.brick.differentiate();
         const Prefetcher<T> next = bundle_.prefetcher(job, next_cells);
         const Index from = cells.low.z, to = cells.high.z;
         const T k = T(from) - view.middle[major];
@@ -39,6 +70,7 @@ class Marcher {
                                        Prefetcher<T> next) {
     Brick<T>& brick = bundle_.brick;
     const Window<T> window = brick.window();
+    const Index plane_pitch = brick.plane_pitch();
     Offsets<T> cells[Bundle<T>::kPlanes];
     const Offsets<T>* const end = cells + (to - from);
     for (const int i : bundle_.hits) {
@@ -48,11 +80,11 @@ class Marcher {
       T k = first_k;
       for (Offsets<T>* offsets = cells; offsets < end; ++offsets, ++k) {
         Cell<Lanes<T>> cell = Sum::Model::cell(ray, k);
-        offsets->set(window.offsets(cell.a, cell.b));
+        offsets->set(window.offsets_around(cell.a, cell.b));
       }
       Sum sum = sums_[i];
-      typename Brick<T>::Plane plane{brick.plane(from), brick.plane_pitch(), window.pitch, cells};
-      for (k = first_k; plane.cells < end; ++plane.cells, plane.data += plane.plane_pitch, ++k)
+      BrickPlane<T> plane{brick.plane(from), brick.differences(), window.pitch, 0, cells};
+      for (k = first_k; plane.cells < end; ++plane.cells, plane.start += plane_pitch, ++k)
         sum.add(view, ray, k, plane);
       sums_[i] = sum;
     }

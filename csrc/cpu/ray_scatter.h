@@ -37,24 +37,23 @@ class Spreader {
                    Index to) {
     constexpr Index most = Bundle<T>::kPlanes;
     alignas(kVectorBytes) std::int32_t offsets[most][V::size];
-    alignas(kVectorBytes) T near[most][2 * V::size], far[most][2 * V::size];
+    alignas(kVectorBytes) T amounts[most][4 * V::size];
     const Window<T> window = bundle_.brick.window();
     const Index plane_pitch = bundle_.brick.plane_pitch();
     const int planes = int(to - from);
     T k = T(from) - view.middle[ray.major];
     for (int n = 0; n < planes; ++n, ++k) {
       Cell<V> cell = spread.cell(view, ray, k);
-      store_to(offsets[n], window.offsets(cell.a, cell.b) + int(n * plane_pitch));
-      store_pairs(near[n], cell.near);
-      store_pairs(far[n], cell.far);
+      store_to(offsets[n], window.offsets_around(cell.a, cell.b) + int(n * plane_pitch));
+      store_by_lane(amounts[n],
+                    Four<T>{cell.near.low, cell.near.high, cell.far.low, cell.far.high});
     }
     T *const near_row = bundle_.brick.plane(from), *const far_row = near_row + window.pitch;
     for (int lane = 0; lane < V::size; ++lane) {
 #pragma GCC unroll 4
       for (int n = 0; n < planes; ++n) {
         const Index offset = offsets[n][lane];
-        add_run<2>(near_row + offset, load_as<Vector<T, 2>>(near[n] + 2 * lane));
-        add_run<2>(far_row + offset, load_as<Vector<T, 2>>(far[n] + 2 * lane));
+        add_quad(near_row + offset, far_row + offset, amounts[n] + 4 * lane);
       }
     }
   }

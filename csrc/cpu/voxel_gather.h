@@ -26,8 +26,7 @@ TM_FN void read_image(const Job<T>& job, const View<T>& view, const Region& bloc
       Shadow<V> s = cast_shadow<Model>(view, position);
       casts[i].row = s.row, casts[i].col = s.col;
       casts[i].magnification = s.magnification, casts[i].weight = s.weight;
-      if constexpr (Image::uses_cell)
-        cells[i].set(image.window.offsets(floor(s.row), floor(s.col)));
+      if constexpr (Image::uses_cell) cells[i].set(image.window.offsets_around(s.row, s.col));
     }
     position = start;
     VoxelRun<T> voxels(job, line);
@@ -68,11 +67,11 @@ void voxel_gradient(Team& team, const Job<T>& job) {
     team.run(blocks.count(), [&](Index block, int) {
       for (Index index = 0; index < batch.size(); ++index) {
         const View<T> view = batch.views[index];
-        Affine<Lanes<T>> total{};
+        typename Scheme::template Sum<Lanes<T>> total{};
         const auto visit = [&](const auto& shadow, const auto& voxels, const auto& image)
                                TM_INLINE { Scheme::add(total, view, shadow, voxels, image); };
         read_image<typename Scheme::Model>(job, view, blocks[block], images[index], visit);
-        partial[index * blocks.count() + block] = sum(total);
+        partial[index * blocks.count() + block] = sum(total.moments(view));
       }
     });
     store_gradients(job, batch, partial);

@@ -32,16 +32,19 @@ class Band {
       alignas(kVectorBytes) T weights[stroke * V::size];
       store_by_lane(weights, scaled);
       keep_in_memory(weights);
-      TM_UNROLL
-      for (int lane = 0; lane < V::size; ++lane) {
-        T* pixel = data + 2 * std::size_t(offsets[lane]);
-        if constexpr (channels == 1) {
-          add_run<stroke>(pixel, load_as<Vector<T, stroke>>(weights + lane * stroke));
-        } else {
-          const auto amount = load_as<Vector<T, channels>>(amounts + lane * channels);
+      const auto pixel = [&](int lane) TM_INLINE { return data + 2 * std::size_t(offsets[lane]); };
+      if constexpr (channels == 1) {
+        unrolled<V::size>([&](auto lane)
+                              TM_INLINE { add_run<stroke>(pixel(lane), weights + lane * stroke); });
+      } else {
+        using Channels = Vector<T, channels>;
+        TM_UNROLL
+        for (int lane = 0; lane < V::size; ++lane) {
+          const auto amount = load_as<Channels>(amounts + lane * channels);
+          T* to = pixel(lane);
           TM_UNROLL
-          for (int n = 0; n < stroke; ++n)
-            add_run<channels>(pixel + n * channels, weights[lane * stroke + n] * amount);
+          for (int n = 0; n < stroke; ++n, to += channels)
+            store_to(to, load_as<Channels>(to) + weights[lane * stroke + n] * amount);
         }
       }
     }

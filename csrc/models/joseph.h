@@ -6,14 +6,14 @@
 
 namespace tomo {
 
-struct Joseph : RayDriven {
+struct Joseph {
   static constexpr bool differentiable = true;
 
   template <class T, class V>
   static TM_FN Cell<V> cell(const Ray<V>& ray, T k) {
     const V a = ray.a + k * ray.slope_a, b = ray.b + k * ray.slope_b;
-    const V ia = floor(a), ib = floor(b), fa = a - ia, fb = b - ib, both = fa * fb;
-    Cell<V> cell{ia, ib, {(T(1) - fa) - (fb - both), fb - both}, {fa - both, both}};
+    const V fa = fraction(a), fb = fraction(b), both = fa * fb;
+    Cell<V> cell{a, b, {(T(1) - fa) - (fb - both), fb - both}, {fa - both, both}};
     return ray.clipped ? cell.scaled(span(ray, k).length) : cell;
   }
 };
@@ -29,8 +29,8 @@ struct JosephExact {
   template <class T, class Plane>
   TM_FN void add(const View<T>&, const Ray<V>& ray, T k, const Plane& plane) {
     const V a = ray.a + k * ray.slope_a, b = ray.b + k * ray.slope_b;
-    const V ia = floor(a), ib = floor(b), fa = a - ia, fb = b - ib;
-    auto [near, far] = voxel_quad(plane.at(ia, ib), {0, 0, 0}, {0, 1, 0});
+    const V fa = fraction(a), fb = fraction(b);
+    auto [near, far] = voxel_quad(plane.at(a, b));
     const V d_near = near.high - near.low, d_far = far.high - far.low;
     const V at_near = near.low + fb * d_near;
     V da = far.low + fb * d_far - at_near, db = d_near + fa * (d_far - d_near);

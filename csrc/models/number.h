@@ -3,7 +3,7 @@
 // Models are templated on a number type V: float or double on a GPU, where a thread holds one ray
 // or voxel, and cpu::Lanes on a CPU, which overloads everything below. T is V's scalar type.
 //
-// In the inner loops, structs of lanes are not declared const: GCC would write them to the stack.
+// GCC writes a const struct of lanes to the stack if a call fills it, so hot loops leave out const.
 #pragma once
 
 #include <cmath>
@@ -62,6 +62,12 @@ TM_FN V clamp(V x, V low, V high) {
   return minimum(maximum(x, low), high);
 }
 
+// x - floor(x), which a processor may have an instruction for.
+template <class V>
+TM_FN V fraction(V x) {
+  return x - floor(x);
+}
+
 // The largest value in any lane.
 TM_FN float largest(float x) { return x; }
 TM_FN double largest(double x) { return x; }
@@ -71,6 +77,11 @@ template <class V>
 struct Pair {
   V low, high;
 };
+
+template <class V>
+TM_FN Pair<V> operator-(const Pair<V>& p, const Pair<V>& q) {
+  return {p.low - q.low, p.high - q.high};
+}
 
 // Two such pairs, from neighbouring rows.
 template <class V>

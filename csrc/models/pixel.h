@@ -10,16 +10,19 @@ namespace tomo {
 template <class V>
 struct Pixel {
   V value, d_row, d_col;
-
-  TM_FN Pixel scaled(const V& s) const { return {s * value, s * d_row, s * d_col}; }
 };
 
 // A point r on the ray of (row, col) receives pixel.value / depth^2. When the scanner moves by m at
-// r, that changes by dot(pull, m) / depth^3.
+// r, that changes by dot(force(view, pull(row, col, pixel)), m) / depth^3.
+template <class V>
+TM_FN Vec3<V> pull(const V& row, const V& col, const Pixel<V>& pixel) {
+  return {(row * pixel.d_row + col * pixel.d_col) + V(2) * pixel.value, pixel.d_row, pixel.d_col};
+}
+
+// Linear, and the same for all points, so pulls can be summed first.
 template <class T, class V>
-TM_FN Vec3<V> pull(const View<T>& view, const V& row, const V& col, const Pixel<V>& pixel) {
-  const V outward = T(2) * pixel.value + row * pixel.d_row + col * pixel.d_col;
-  return outward * view.depth.slope - pixel.d_row * view.row.slope - pixel.d_col * view.col.slope;
+TM_FN Vec3<V> force(const View<T>& view, const Vec3<V>& pull) {
+  return pull.z * view.depth.slope - pull.y * view.row.slope - pull.x * view.col.slope;
 }
 
 // Adds the slope of length(direction) across the detector, which is a factor of the true adjoint.

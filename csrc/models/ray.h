@@ -3,11 +3,11 @@
 // touches one 2x2 cell of each plane. A model says which cell, and with what weights.
 #pragma once
 
+#include <utility>
+
 #include "view.h"
 
 namespace tomo {
-
-struct RayDriven {};
 
 // (z, y, x) to (major, a, b), and back. The minor axes keep their order.
 template <class V>
@@ -78,31 +78,52 @@ TM_FN Span<V> span(const Ray<V>& ray, T k) {
   return {k + half * (from + to), to - from};
 }
 
-// The voxels (a, b) to (a + 1, b + 1) of a plane, and their weights in units of the ray's step.
+// The 2x2 voxels of a plane from (floor(a), floor(b)) on, and their weights in units of the ray's
+// step.
 template <class V>
 struct Cell {
   V a, b;
-  Pair<V> near, far;  // at a and at a + 1
+  Pair<V> near, far;  // the first row, and the second
 
   TM_FN Cell scaled(const V& s) const {
     return {a, b, {s * near.low, s * near.high}, {s * far.low, s * far.high}};
   }
 };
 
-// Two pairs of voxels. `voxels.pair(dk, da, db)` reads at an offset from the corner of a cell. A
-// back end may overload this with something faster.
+// A back end may overload the next three with something faster. `voxels.pair(dk, da, db)` reads two
+// neighbours along b, at an offset from the corner of a cell.
+
 template <class Voxels>
-TM_FN auto voxel_quad(const Voxels& voxels, Vec3<int> near, Vec3<int> far)
-    -> Quad<decltype(voxels.pair(0, 0, 0).low)> {
-  return {voxels.pair(near.z, near.y, near.x), voxels.pair(far.z, far.y, far.x)};
+using QuadOf = Quad<decltype(std::declval<Voxels>().pair(0, 0, 0).low)>;
+
+// The voxels of a cell.
+template <class Voxels>
+TM_FN QuadOf<Voxels> voxel_quad(const Voxels& voxels) {
+  return {voxels.pair(0, 0, 0), voxels.pair(0, 1, 0)};
+}
+
+// The voxels of a cell, and the difference between each one's two neighbours along b.
+template <class Voxels>
+TM_FN Pair<QuadOf<Voxels>> values_and_row_differences(const Voxels& voxels) {
+  const auto near_left = voxels.pair(0, 0, -1), near_right = voxels.pair(0, 0, 1);
+  const auto far_left = voxels.pair(0, 1, -1), far_right = voxels.pair(0, 1, 1);
+  return {{{near_left.high, near_right.low}, {far_left.high, far_right.low}},
+          {near_right - near_left, far_right - far_left}};
+}
+
+// The same differences along the major axis, and along a.
+template <class Voxels>
+TM_FN Pair<QuadOf<Voxels>> outer_differences(const Voxels& voxels) {
+  const auto at = [&](int dk, int da) TM_INLINE { return voxels.pair(dk, da, 0); };
+  return {{at(1, 0) - at(-1, 0), at(1, 1) - at(-1, 1)},
+          {at(0, 1) - at(0, -1), at(0, 2) - at(0, 0)}};
 }
 
 // The weighted sum over a cell.
-template <class V, class Voxels>
-TM_FN V weigh(const Cell<V>& cell, const Voxels& voxels) {
-  auto [near, far] = voxel_quad(voxels, {0, 0, 0}, {0, 1, 0});
-  return cell.near.low * near.low + cell.near.high * near.high + cell.far.low * far.low +
-         cell.far.high * far.high;
+template <class V>
+TM_FN V weigh(const Cell<V>& cell, const Quad<V>& q) {
+  return cell.near.low * q.near.low + cell.near.high * q.near.high + cell.far.low * q.far.low +
+         cell.far.high * q.far.high;
 }
 
 }  // namespace tomo

@@ -1,10 +1,11 @@
 // What a ray gathers on its way, for any ray-driven model.
 //
 // A sum starts zeroed, and is linear in the volume. It has:
-//   add(view, ray, k, plane)   takes in plane k; `plane.at(a, b)` gives the voxels around a cell,
-//                              which read as zero outside the volume
-//   value(ray)                 the line integral
+//   add(view, ray, k, plane)   takes in plane k; `plane.at(a, b)` gives the voxels around the cell
+//                              of that position, which read as zero outside the volume
+//   value(ray)                 the line integral, if the sum serves ray_images
 //   moments(view, ray, pixel)  the moments (see frame.h) of pixel.value times the line integral
+//   terms[size]                all that it holds, if DerivativeSpread is to transpose it
 //   volume_halo                by how many voxels it reaches beyond the volume
 //   detector_halo              by how many pixels its rays must reach beyond the detector
 #pragma once
@@ -23,7 +24,7 @@ struct LineIntegral {
   template <class T, class Plane>
   TM_FN void add(const View<T>&, const Ray<V>& ray, T k, const Plane& plane) {
     Cell<V> cell = Model::cell(ray, k);
-    total += weigh(cell, plane.at(cell.a, cell.b));
+    total += weigh(cell, voxel_quad(plane.at(cell.a, cell.b)));
   }
 
   TM_FN V value(const Ray<V>& ray) const { return ray.step * total; }
@@ -35,26 +36,20 @@ struct RayVolumeDifferences {
   using Model = RayModel;
   static constexpr int volume_halo = 1, detector_halo = 0;
   V total;
-  // In (major, a, b) order, of twice the gradient, with a and b measured from the ray's own a and
-  // b.
+  // In (major, a, b) order, of twice the gradient, with a and b measured from the ray's own.
   Affine<V> sums;
 
   template <class T, class Plane>
   TM_FN void add(const View<T>&, const Ray<V>& ray, T k, const Plane& plane) {
     Cell<V> cell = Model::cell(ray, k);
     const auto voxels = plane.at(cell.a, cell.b);
-    auto [near_left, near_right] = voxel_quad(voxels, {0, 0, -1}, {0, 0, 1});
-    auto [far_left, far_right] = voxel_quad(voxels, {0, 1, -1}, {0, 1, 1});
-    const Pair<V> near{near_left.high, near_right.low}, far{far_left.high, far_right.low};
-    total += cell.near.low * near.low + cell.near.high * near.high + cell.far.low * far.low +
-             cell.far.high * far.high;
-    const Vec3<V> at{V(k), cell.a - ray.a, cell.b - ray.b};
-    take<&Vec3<V>::x>(cell, at, minus(near_right, near_left), minus(far_right, far_left));
-    Quad<V> outer = voxel_quad(voxels, {0, -1, 0}, {0, 2, 0});
-    take<&Vec3<V>::y>(cell, at, minus(far, outer.near), minus(outer.far, near));
-    Quad<V> before = voxel_quad(voxels, {-1, 0, 0}, {-1, 1, 0});
-    Quad<V> after = voxel_quad(voxels, {1, 0, 0}, {1, 1, 0});
-    take<&Vec3<V>::z>(cell, at, minus(after.near, before.near), minus(after.far, before.far));
+    const Vec3<V> at{V(k), floor(cell.a) - ray.a, floor(cell.b) - ray.b};
+    auto [values, along_b] = values_and_row_differences(voxels);
+    total += weigh(cell, values);
+    take<&Vec3<V>::x>(cell, at, along_b);
+    auto [along_major, along_a] = outer_differences(voxels);
+    take<&Vec3<V>::z>(cell, at, along_major);
+    take<&Vec3<V>::y>(cell, at, along_a);
   }
 
   TM_FN V value(const Ray<V>& ray) const { return ray.step * total; }
@@ -73,20 +68,17 @@ struct RayVolumeDifferences {
   }
 
  private:
-  static TM_FN Pair<V> minus(const Pair<V>& p, const Pair<V>& q) {
-    return {p.low - q.low, p.high - q.high};
-  }
-
   static TM_FN Vec3<V> column(const Ray<V>& ray, const V& scale, const Vec3<V>& v) {
     return scale * from_march(ray.major, v.z, v.y, v.x);
   }
 
   // Takes in one component of the gradient, given at the cell's four voxels.
   template <V Vec3<V>::* component>
-  TM_FN void take(const Cell<V>& cell, const Vec3<V>& at, const Pair<V>& near, const Pair<V>& far) {
-    const V corner = cell.far.high * far.high;
-    const V next_a = corner + cell.far.low * far.low, next_b = corner + cell.near.high * near.high;
-    const V all = next_a + cell.near.low * near.low + cell.near.high * near.high;
+  TM_FN void take(const Cell<V>& cell, const Vec3<V>& at, const Quad<V>& q) {
+    const V corner = cell.far.high * q.far.high;
+    const V next_a = corner + cell.far.low * q.far.low;
+    const V next_b = corner + cell.near.high * q.near.high;
+    const V all = next_a + cell.near.low * q.near.low + cell.near.high * q.near.high;
     sums.z.*component += at.z * all;
     sums.y.*component += at.y * all + next_a;
     sums.x.*component += at.x * all + next_b;
@@ -105,7 +97,7 @@ struct RayDetectorDifferences {
   template <class T, class Plane>
   TM_FN void add(const View<T>& view, const Ray<V>& ray, T k, const Plane& plane) {
     Cell<V> cell = Model::cell(ray, k);
-    const V value = weigh(cell, plane.at(cell.a, cell.b));
+    const V value = weigh(cell, voxel_quad(plane.at(cell.a, cell.b)));
     const V depth = view.depth(ray.point) + k * dot(view.depth.slope, ray.slope);
     const V over_depth = value / maximum(depth, V(view.min_depth));
     terms[kValue] += value;
@@ -116,11 +108,12 @@ struct RayDetectorDifferences {
   template <class T>
   TM_FN Affine<V> moments(const View<T>& view, const Ray<V>& ray, const Pixel<V>& pixel) const {
     const Vec3<V> direction = view.direction(ray.row, ray.col), s = stretch(view, direction);
-    const Vec3<V> force = ray.step * pull(view, ray.row, ray.col, with_obliquity(view, s, pixel));
+    const Vec3<V> f =
+        ray.step * force(view, pull(ray.row, ray.col, with_obliquity(view, s, pixel)));
     const V product = ray.step * pixel.value * terms[kValue];
     Affine<V> m{};
-    m.add_moment(terms[kOverDepth] * force, ray.point);
-    m.add_outer(terms[kOverDepthK] * force, ray.slope);
+    m.add_moment(terms[kOverDepth] * f, ray.point);
+    m.add_outer(terms[kOverDepthK] * f, ray.slope);
     m.add_outer(product * s, direction);
     m.add_diagonal(-product);
     return m;

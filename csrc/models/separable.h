@@ -5,7 +5,7 @@
 // it is upright again: column' = column - shear * row. In those coordinates the footprints of a
 // slab of voxels tile the detector, and so do the pixels, which is why neither a projection nor a
 // backprojection ripples. A sheared pixel is `shear` columns wider than it looks, which the models
-// add to the profile across. With rows along a volume axis the shear is zero.
+// add to the profile across. With columns along a volume axis the shear is zero.
 #pragma once
 
 #include "shadow.h"

@@ -5,7 +5,7 @@
 
 namespace tomo {
 
-struct Siddon : RayDriven {
+struct Siddon {
   static constexpr bool differentiable = false;
 
   // Within a slab the ray crosses at most one voxel face along a, and one along b. A ray that runs
@@ -18,8 +18,8 @@ struct Siddon : RayDriven {
     // The stretches in the lower voxels start at the same end of the slab, or at opposite ends.
     const V both = select(ray.slope_a * ray.slope_b > T(0), minimum(a.below, b.below),
                           maximum(a.below + b.below - part.length, V(0)));
-    return {a.index,
-            b.index,
+    return {a.low,
+            b.low,
             {both, a.below - both},
             {b.below - both, (part.length - a.below) - (b.below - both)}};
   }
@@ -27,15 +27,15 @@ struct Siddon : RayDriven {
  private:
   template <class V>
   struct Crossing {
-    V index;  // the lower voxel
+    V low;    // a position whose floor is the lower voxel
     V below;  // the part of the slab that the ray spends in it
   };
 
   template <class T, class V>
   static TM_FN Crossing<V> crossing(const V& at, const V& slope, const Span<V>& part) {
     const V low = (at + T(0.5) - T(0.5) * part.length * abs(slope)) + part.middle * slope;
-    const V index = floor(low), planes_per_voxel = T(1) / maximum(abs(slope), V(T(1e-20)));
-    return {index, minimum((index + T(1) - low) * planes_per_voxel, part.length)};
+    const V planes_per_voxel = T(1) / maximum(abs(slope), V(T(1e-20)));
+    return {low, minimum((floor(low) + T(1) - low) * planes_per_voxel, part.length)};
   }
 };
 

@@ -5,7 +5,7 @@
 // and returns a visitor for the model's taps, which drops those that miss the detector.
 #pragma once
 
-#include "shadow.h"
+#include "voxel_moments.h"
 
 namespace tomo {
 
@@ -45,8 +45,9 @@ struct VolumeDifferencesSplat {
   template <class T, class V, class Voxels, class Images>
   static TM_FN void add(const View<T>& view, const Shadow<V>& shadow, const Voxels& voxels,
                         const Affine<T>* motions, Images& images) {
-    Affine<V> m{};
-    add_volume_moments<Model>(m, view, shadow, voxels, shadow.weight);
+    VolumeMoments<Model, V> sum{};
+    sum.add(view, shadow, voxels, shadow.weight);
+    Affine<V> m = sum.moments(view);
     const V value = shadow.weight * voxels.at(0, 0, 0);
     Model::taps(view, shadow, detail::derivative_brush<channels>(images, value, m, motions));
   }
@@ -63,8 +64,9 @@ struct ExactSplat {
                         const Affine<T>* motions, Images& images) {
     const V mu = voxels.at(0, 0, 0), zero = V(0);
     const auto brush = [&](const Pixel<V>& pixel) TM_INLINE {
-      Affine<V> m{};
-      add_detector_moments<Model>(m, view, shadow, pixel);
+      DetectorMoments<Model, V> sum{};
+      sum.add(view, shadow, V(1), pixel);
+      Affine<V> m = sum.moments(view);
       return detail::derivative_brush<channels>(images, shadow.weight * pixel.value, m, motions);
     };
     Model::taps(view, shadow, brush({mu, zero, zero}));

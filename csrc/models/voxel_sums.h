@@ -2,10 +2,10 @@
 //
 // `image.at(row, col).pair(dr, dc)` reads two pixels of a row at an offset of up to one row and
 // column, and `voxels.at(dz, dy, dx)` a neighbour of the voxel. Both give zero outside their array.
-// A scheme adds the voxel's part of the moments (see frame.h) of <image, A volume>.
+// A scheme adds the voxel's part of the moments of <image, A volume> to its `Sum`.
 #pragma once
 
-#include "shadow.h"
+#include "voxel_moments.h"
 
 namespace tomo {
 
@@ -53,12 +53,13 @@ template <class VoxelModel>
 struct VoxelExact {
   using Model = VoxelModel;
   static constexpr int volume_halo = 0, detector_halo = 0;
+  template <class V>
+  using Sum = DetectorMoments<Model, V>;
 
   template <class T, class V, class Voxels, class Image>
-  static TM_FN void add(Affine<V>& m, const View<T>& view, const Shadow<V>& shadow,
+  static TM_FN void add(Sum<V>& sum, const View<T>& view, const Shadow<V>& shadow,
                         const Voxels& voxels, const Image& image) {
-    const Pixel<V> pixel = Model::interpolate(shadow, image);
-    add_detector_moments<Model>(m, view, shadow, pixel.scaled(voxels.at(0, 0, 0)));
+    sum.add(view, shadow, voxels.at(0, 0, 0), Model::interpolate(shadow, image));
   }
 };
 
@@ -67,11 +68,13 @@ template <class VoxelModel>
 struct VoxelVolumeDifferences {
   using Model = VoxelModel;
   static constexpr int volume_halo = 1, detector_halo = 0;
+  template <class V>
+  using Sum = VolumeMoments<Model, V>;
 
   template <class T, class V, class Voxels, class Image>
-  static TM_FN void add(Affine<V>& m, const View<T>& view, const Shadow<V>& shadow,
+  static TM_FN void add(Sum<V>& sum, const View<T>& view, const Shadow<V>& shadow,
                         const Voxels& voxels, const Image& image) {
-    add_volume_moments<Model>(m, view, shadow, voxels, gather<Model>(view, shadow, image));
+    sum.add(view, shadow, voxels, gather<Model>(view, shadow, image));
   }
 };
 
@@ -80,16 +83,17 @@ template <class VoxelModel>
 struct VoxelDetectorDifferences {
   using Model = VoxelModel;
   static constexpr int volume_halo = 0, detector_halo = 1;
+  template <class V>
+  using Sum = DetectorMoments<Model, V>;
 
   template <class T, class V, class Voxels, class Image>
-  static TM_FN void add(Affine<V>& m, const View<T>& view, const Shadow<V>& shadow,
+  static TM_FN void add(Sum<V>& sum, const View<T>& view, const Shadow<V>& shadow,
                         const Voxels& voxels, const Image& image) {
-    Pixel<V> sum{};
+    Pixel<V> p{};
     Model::taps(view, shadow, [&](const V& row, const V& col, const auto& fractions) TM_INLINE {
-      weigh_differences(image, row, col, fractions, sum);
+      weigh_differences(image, row, col, fractions, p);
     });
-    const Pixel<V> pixel{sum.value, T(0.5) * sum.d_row, T(0.5) * sum.d_col};
-    add_detector_moments<Model>(m, view, shadow, pixel.scaled(voxels.at(0, 0, 0)));
+    sum.add(view, shadow, voxels.at(0, 0, 0), {p.value, T(0.5) * p.d_row, T(0.5) * p.d_col});
   }
 };
 
@@ -115,9 +119,9 @@ struct DerivativeGather {
   template <class T, class V, class Image>
   static TM_FN V get(const View<T>& view, const Shadow<V>& shadow, const Image& image,
                      const Affine<T>& motion) {
-    Affine<V> m{};
-    Scheme::add(m, view, shadow, One<V>{}, image);
-    return dot(m, motion);
+    typename Scheme::template Sum<V> sum{};
+    Scheme::add(sum, view, shadow, One<V>{}, image);
+    return dot(sum.moments(view), motion);
   }
 
  private:
