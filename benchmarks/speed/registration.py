@@ -6,7 +6,7 @@ import statistics
 from report import print_table
 from tasks import Registration
 
-METHODS = {
+LABELS = {
     "register": "`tm.register`",
     "adam": "Adam",
     "cma": "CMA-ES",
@@ -19,7 +19,7 @@ METHODS = {
 def report(bench, args):
     n, poses = args.registration_size, args.registration_poses
     few = min(args.nanodrr_poses or poses, poses)
-    runs = [(method, poses) for method in METHODS if method != "nanodrr"]
+    runs = [(method, poses) for method in LABELS if method != "nanodrr"]
     if "nanodrr" in args.peers:
         runs += [("adam", few)] * (few < poses) + [("nanodrr", few)]
     header = [f"Registration at {n}³, {args.ct.name if args.ct else 'phantom'}", "Poses"]
@@ -33,11 +33,11 @@ def _row(bench, method, ct, n, poses):
     for index in range(poses):
         result = bench.run(Registration(method, ct, n, index))
         if result.failure:
-            return [METHODS[method], f"{result.failure} at pose {index + 1}", *[""] * 5]
+            return [LABELS[method], f"{result.failure} at pose {index + 1}", *[""] * 5]
         results.append(result)
     evaluations = statistics.mean(r.evaluations for r in results)
     return [
-        METHODS[method],
+        LABELS[method],
         str(poses),
         str(sum(r.error_mm <= 1 for r in results)),
         str(sum(r.ncc > 0.99 for r in results)),

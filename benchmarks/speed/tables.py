@@ -1,5 +1,7 @@
 """The paper's two cost tables, and their plot: a projection, loss, backward and optimiser step."""
 
+import itertools
+
 import matplotlib.pyplot as plt
 from report import milliseconds, print_table
 from tasks import Result, Work
@@ -74,7 +76,7 @@ def _plot(tables):
     figure = plt.figure(figsize=(9, 3.8), layout="constrained")
     axes = figure.subplots(1, len(tables), sharex=True, sharey=True)
     names, lines = (*MODELS, *ALL_PEERS), {}
-    colours = dict(zip(names, [*plt.colormaps["tab10"].colors, "black"], strict=True))
+    colours = dict(zip(names, itertools.cycle([*plt.colormaps["tab10"].colors, "black"])))
     for ax, (direction, table) in zip(axes, tables.items(), strict=True):
         for name, row in table.items():
             sizes = [work.n for work, _ in row]

@@ -8,7 +8,7 @@ from tasks import Alternation, Work
 
 from tomomotion.operators.models import MODELS
 
-FOOTPRINTS = ("siddon", "distance", "footprint")
+PAPERS_MODELS = ("siddon", "distance", "footprint")
 DIRECTIONS = ("forward", "back")
 
 
@@ -42,14 +42,14 @@ def _against_peers(bench, step, peers):
     yield row("Forward, against RTK's Joseph", forward._replace(contender="RTK"), forward, "≥ 5×")
     yield row("Back, against RTK's voxel-driven", back._replace(contender="RTK"), back, "≥ 12×")
     yield row("Transpose of Joseph, against RTK's", theirs, transpose, "≥ 4×")
-    for model in FOOTPRINTS:
+    for model in PAPERS_MODELS:
         for way in DIRECTIONS:
             work = step._replace(contender=model, direction=way)
             yield row(f"`{model}` {way} with gradient, against nanodrr", nanodrr, work, "≥ 15×")
 
 
 def _gradient_passes(bench, step):
-    for model in ("astra", *FOOTPRINTS):
+    for model in ("astra", *PAPERS_MODELS):
         for way in DIRECTIONS:
             value, gradient = _passes(bench, step, model, way)
             target = "≤ 1.5×" if model == "astra" else "≤ 2.5×"

@@ -10,9 +10,12 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch._C._functorch import is_functorch_wrapped_tensor, is_legacy_batchedtensor
 from torch.autograd import forward_ad
 
 CHUNK_BYTES = 16 << 20
+
+_ORDINARY = (Tensor, torch.nn.Parameter)
 
 
 def is_tomosipo_data(value: object) -> bool:
@@ -81,11 +84,21 @@ def is_ordinary(*tensors: Tensor) -> bool:
     if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
         return False
     for tensor in tensors:
-        if type(tensor) not in (Tensor, torch.nn.Parameter) or tensor.is_meta:
+        if type(tensor) not in _ORDINARY or tensor.is_meta:
+            return False
+        # A wrapper can outlive its transform, as in the function that `torch.func.vjp` returns.
+        if is_functorch_wrapped_tensor(tensor) or is_legacy_batchedtensor(tensor):
             return False
     return forward_ad._current_level < 0 or all(
         forward_ad.unpack_dual(tensor).tangent is None for tensor in tensors
     )
+
+
+def is_plain(*tensors: Tensor) -> bool:
+    """Whether NumPy can read these, and no tracer would miss the work that is done on them."""
+    if not is_ordinary(*tensors) or torch._C._len_torch_dispatch_stack():
+        return False
+    return all([tensor.is_cpu and tensor.dtype != torch.bfloat16 for tensor in tensors])
 
 
 def _working_dtype(dtype: np.dtype) -> np.dtype:

@@ -1,8 +1,8 @@
 """The only importer of the compiled modules: tensors in, one native call, tensors out.
 
-Nothing here knows of poses or autograd. Data are contiguous float32 or float64 tensors of one type
-on one device, without batch dimensions: volumes ``(z, y, x)``, projections ``(rows, views,
-columns)``. Every function that takes ``out`` adds to it.
+Nothing here knows of autograd. Data are contiguous float32 or float64 tensors of one type on one
+device, without batch dimensions: volumes ``(z, y, x)``, projections ``(rows, views, columns)``.
+Every function that takes ``out`` adds to it.
 
 On a GPU a call is queued on torch's current stream and returns at once. It therefore cannot raise
 for a view that is not finite or is degenerate: whatever depends on that view becomes NaN.
@@ -14,6 +14,7 @@ import os
 from types import ModuleType
 from typing import Literal, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -122,6 +123,32 @@ def backproject_derivative(
         scheme,
         tangent[None].contiguous(),
     )
+
+
+def kept_gradient(images: Tensor, weights: Tensor) -> Tensor:
+    """``operators.kept.gradient`` on the CPU, in one pass and without temporaries."""
+    is_double = images.dtype == torch.float64
+    run = _cpu.kept_gradient_float64 if is_double else _cpu.kept_gradient_float32
+    arrays = images.numpy(force=True)[1:], weights.numpy(force=True)
+    return torch.from_numpy(run(*arrays, torch.get_num_threads()))
+
+
+class Placement(NamedTuple):
+    """``geometry.index_views`` for one plain pose and a volume that stands still, on the CPU."""
+
+    inputs: list[np.ndarray]
+    """The scan's vectors, and the translation, rotation and centre: once or for each view."""
+
+    origin: np.ndarray
+    to_index: np.ndarray
+    cone: bool
+
+    def vectors(self) -> Tensor:
+        return torch.from_numpy(_cpu.place(*self))
+
+    def gradients(self, grad: Tensor) -> list[np.ndarray]:
+        """Of ``⟨grad, vectors()⟩``, shaped like the inputs."""
+        return _cpu.place_gradients(*self, grad.numpy(force=True))
 
 
 class _Call(NamedTuple):

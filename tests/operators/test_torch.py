@@ -11,7 +11,8 @@ from torch.autograd import forward_ad, gradcheck, gradgradcheck
 from torch.testing import assert_close
 
 import tomomotion as tm
-from tomomotion.operators import autograd
+from tomomotion import backend
+from tomomotion.operators import kept
 
 both_directions = pytest.mark.parametrize("back", [False, True], ids=["A", "A.T"])
 exact_models = pytest.mark.parametrize("model", ["astra", "joseph", "voxel"])
@@ -62,16 +63,40 @@ def test_batched_gradients_agree_with_single_ones(back):
     assert gradcheck(f, leaves(args), fast_mode=True, check_forward_ad=True, **options, **CHECK)
 
 
-def test_one_pass_and_two_passes_give_the_same_gradient(monkeypatch):
-    f, args = posed(back=False)
+@pytest.mark.parametrize("cone", [True, False], ids=["cone", "parallel"])
+def test_one_pass_and_two_passes_give_the_same_gradient(monkeypatch, cone):
+    f, args = posed(back=False, cone=cone)
     args = leaves(args)
     once = f(*args)
-    monkeypatch.setattr(autograd, "KEPT_BYTES", 0)
+    monkeypatch.setattr(kept, "MAX_BYTES", 0)
     twice = f(*args)
     assert type(once.grad_fn) is not type(twice.grad_fn)
     weights = noise(once.shape)
     assert_close(once, twice)
     assert_close(*(torch.autograd.grad(y, args, weights) for y in (once, twice)))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("shape", [(1, 1, 1), (5, 3, 7), (130, 2, 301)])
+def test_kept_images_are_summed_alike_natively_and_in_torch(shape, dtype):
+    whole = torch.randint(-9, 10, (8, *shape), dtype=dtype)  # so that no sum is rounded
+    images, weights = whole[:7], whole[7]
+    down, across = (torch.arange(n).double() - (n - 1) / 2 for n in (shape[0], shape[2]))
+    first, pixel = (images[1:].double() * weights).split(3)
+    terms = torch.stack([first, pixel, pixel * down[:, None, None], pixel * across])
+    expected = torch.einsum("nirvc->vni", terms)
+    assert torch.equal(backend.kept_gradient(images, weights), expected)
+    assert torch.equal(kept.gradient(images, weights), expected)
+
+
+@both_directions
+def test_a_vjp_can_be_called_later_without_a_graph(back):
+    f, args = posed(back)
+    result, pull = torch.func.vjp(f, *args)
+    weights, args = noise(result.shape), leaves(args)
+    with torch.no_grad():
+        found = pull(weights)
+    assert_close(found, torch.autograd.grad(f(*args), args, weights))
 
 
 @both_directions

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..arrays import is_plain
 from . import fused, motion
 from .beams import Geometry, point_rows
 from .inputs import send
@@ -40,7 +41,7 @@ def index_views(volume: Volume, geometry: Geometry, pose: Any = None) -> tuple[T
 
     vectors = _savable(geometry.vectors)
     leaves = _plain_inputs(poses) if volume.center.shape[0] == 1 else None
-    if leaves is not None and fused.applies(vectors, volume.center, *leaves):
+    if leaves is not None and is_plain(vectors, volume.center, *leaves):
         general = functools.partial(_from_leaves, volume, geometry.is_cone)
         vectors = fused.ToIndices.apply(general, volume, geometry.is_cone, vectors, *leaves)
     else:

@@ -7,21 +7,14 @@ The set is closed except for ``d²M``, the second derivative in the geometry, wh
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd import Function
 
 from ..arrays import is_ordinary
-from ..backend import Views
 from . import kernels
 from .elementary import Constant, total
 from .kernels import Operation, System
-
-KEPT_BYTES = 32 << 20
-"""The most memory that a forward pass may spend on derivative images to spare a second pass."""
-
-_UNITS = torch.from_numpy(np.eye(12).reshape(12, 1, 4, 3))
 
 
 def apply(
@@ -38,6 +31,8 @@ def apply(
         from . import compiled
 
         return compiled.apply(system, operation, vectors, metric, first, second)
+    if second is None and is_ordinary(vectors, first):
+        return Eager.apply(system, operation, vectors, metric, first)
     return record(system, operation, vectors, metric, first, second)
 
 
@@ -59,22 +54,6 @@ def is_untracked(*tensors: Tensor) -> bool:
     """Whether kernels may work on these directly, because no part of torch is watching."""
     recording = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
     return not recording and is_ordinary(*tensors)
-
-
-def project(system: System, vectors: Tensor, metric: Tensor, volume: Tensor) -> Tensor:
-    """``apply`` for ``M x``, in a single pass for value and gradient where that is cheaper."""
-    if (
-        system.kernel == "joseph"
-        and system.exact
-        and vectors.requires_grad
-        and vectors.ndim == 3
-        and torch.is_grad_enabled()
-        and is_ordinary(vectors, volume)
-    ):
-        pixels = system.det_shape[0] * vectors.shape[0] * system.det_shape[1]
-        if 13 * pixels * volume.element_size() <= KEPT_BYTES:
-            return _ProjectOnce.apply(system, "project", vectors, metric, volume)
-    return apply(system, "project", vectors, metric, volume)
 
 
 class _Batched(Function):
@@ -111,14 +90,18 @@ class _Linear(_Batched):
     @staticmethod
     def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
         vectors, metric, data = ctx.saved_tensors[:3]
+        if grad is None:
+            return (None,) * 5
+        operands = (vectors, grad) if data is None else (vectors, grad, data)
+        run = kernels.dispatch if is_untracked(*operands) else record
         d_vectors = d_data = None
-        if grad is not None and ctx.needs_input_grad[2]:
+        if ctx.needs_input_grad[2]:
             if ctx.operation == "project":
-                d_vectors = record(ctx.system, "project_gradient", vectors, metric, data, grad)
+                d_vectors = run(ctx.system, "project_gradient", vectors, metric, data, grad)
             else:
-                d_vectors = record(ctx.system, "backproject_gradient", vectors, metric, grad, data)
-        if grad is not None and ctx.needs_input_grad[4]:
-            d_data = record(ctx.system, _TRANSPOSE[ctx.operation], vectors, metric, grad, None)
+                d_vectors = run(ctx.system, "backproject_gradient", vectors, metric, grad, data)
+        if ctx.needs_input_grad[4]:
+            d_data = run(ctx.system, _TRANSPOSE[ctx.operation], vectors, metric, grad, None)
         return None, None, d_vectors, None, d_data
 
     @staticmethod
@@ -132,6 +115,18 @@ class _Linear(_Batched):
             derivative = _DERIVATIVE[ctx.operation]
             terms.append(record(ctx.system, derivative, vectors, metric, data, d_vectors))
         return total(terms)
+
+
+class Eager(Function):
+    """``_Linear`` for ordinary tensors. With a ``setup_context``, ``apply`` takes twice as long."""
+
+    @staticmethod
+    def forward(ctx: Any, *inputs: Any) -> Tensor:
+        output = kernels.dispatch(*inputs)
+        _Linear.setup_context(ctx, inputs, output)
+        return output
+
+    backward = staticmethod(_Linear.backward)
 
 
 class _Derivative(_Batched):
@@ -189,39 +184,3 @@ _SLOTS = {
     "project_gradient": "xyt",
     "backproject_gradient": "xyt",
 }
-
-
-class _ProjectOnce(Function):
-    """``M x`` that keeps its derivative image for each of a view's twelve numbers."""
-
-    @staticmethod
-    def forward(
-        ctx: Any, system: System, operation: Operation, vectors: Tensor, metric: Tensor, x: Tensor
-    ) -> Tensor:
-        units = _UNITS
-        if not vectors.is_cpu:  # a copy from the host could not be captured in a CUDA graph
-            units = torch.eye(12, dtype=units.dtype, device=vectors.device).view(units.shape)
-        views = Views(vectors.contiguous(), metric.contiguous(), system.cone)
-        images = kernels.project_derivatives(system, views, units.expand(12, *vectors.shape), x)
-        ctx.system, ctx.operation = system, operation
-        ctx.save_for_backward(vectors, metric, x, images[1:])
-        return images[0].clone()
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        if torch.is_grad_enabled():
-            return _Linear.backward(ctx, grad)
-        vectors, metric, _, images = ctx.saved_tensors
-        d_vectors = _row_products(images, grad).sum(1, dtype=vectors.dtype).T.reshape(-1, 4, 3)
-        d_x = None
-        if ctx.needs_input_grad[4]:
-            d_x = kernels.dispatch(ctx.system, "backproject", vectors, metric, grad)
-        return None, None, d_vectors, None, d_x
-
-
-def _row_products(images: Tensor, grad: Tensor) -> Tensor:
-    """Not matmul, which autocast and TF32 would round. In parts, to keep the product small."""
-    count = max(1, (2 << 20) // grad.numel())
-    if count >= images.shape[0]:
-        return (images * grad).sum(-1)
-    return torch.cat([(part * grad).sum(-1) for part in images.split(count)])

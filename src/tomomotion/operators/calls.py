@@ -11,7 +11,7 @@ from torch import Tensor
 from .. import arrays
 from ..backend import Kernel
 from ..geometry import index_views
-from . import autograd, checks, kernels, planar, sharding
+from . import autograd, checks, kept, kernels, planar, sharding
 from .kernels import Operation, System
 from .models import MODELS
 from .supersampling import Supersampling
@@ -141,8 +141,8 @@ def _record(
     data: Tensor,
     sampling: Supersampling,
 ) -> Tensor:
-    if sampling.copies == 1 and operation == "project":
-        return autograd.project(system, vectors, metric, data)
+    if sampling.copies == 1 and operation == "project" and kept.pays(system, vectors, data):
+        return kept.Projection.apply(system, operation, vectors, metric, data)
     total = None
     for each in sampling.scans(vectors, system.cone):
         term = autograd.apply(system, operation, each, metric, data)

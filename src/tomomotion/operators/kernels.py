@@ -160,9 +160,9 @@ def dispatch(
     second: Tensor | None = None,
 ) -> Tensor:
     """``evaluate`` as a torch operator, which compilers and tensors without data can follow."""
-    if system.kernels is not None:
-        return evaluate(system, operation, vectors, metric, first, second)
     second = first if second is None else second
+    if system.kernels is not None or arrays.is_plain(vectors, metric, first, second):
+        return evaluate(system, operation, vectors, metric, first, second)
     return torch.ops.tomomotion.evaluate(vectors, metric, first, second, operation, *system[:5])
 
 
