@@ -40,21 +40,20 @@ void check_views(const Scan& scan) {
   }
 }
 
-// Below a third of a millisecond, more threads gain little, and on a busy machine waiting for one
-// costs many times the work.
-bool is_tiny(const Call& call) {
+// About how many samples of Joseph's projector the call is worth.
+double samples(const Call& call) {
   const Scan& scan = call.scan;
   const double longest = std::max({scan.shape.z, scan.shape.y, scan.shape.x});
   const double voxels = double(scan.shape.z) * scan.shape.y * scan.shape.x;
-  const double samples = std::max(scan.pixels() * longest, scan.views * voxels);
   const bool has_footprints = call.kernel == Kernel::distance || call.kernel == Kernel::footprint;
-  return samples < (has_footprints ? 25e3 : 1e5);
+  return std::max(scan.pixels() * (longest + call.directions), scan.views * voxels) *
+         (has_footprints ? 4 : 1);
 }
 
 void run(const py::object& request, const std::string& instruction_set, int threads) {
   const Call call = read_call(request);
   check_views(call.scan);
-  cpu::Team team(is_tiny(call) ? 1 : threads, [] {
+  cpu::Team team(cpu::threads_for(samples(call), threads), [] {
     py::gil_scoped_acquire gil;
     if (PyErr_CheckSignals() != 0) throw py::error_already_set();
   });

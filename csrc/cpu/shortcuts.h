@@ -73,7 +73,7 @@ Array<double> kept_gradient(const Array<T>& images, const Array<T>& weights, int
   const Scan scan{{}, weights.shape(0), weights.shape(1), weights.shape(2), {}, {}, {}};
   Array<double> result = zeros({scan.views, Index(4), Index(3)});
   double* const sums = result.mutable_data();
-  Team team(threads, [] {});
+  Team team(threads_for(double(images.size()), threads), [] {});
   {
     pybind11::gil_scoped_release release;
     TM_ISA::add_kept_gradient(team, scan, images.data(), weights.data(), sums);

@@ -7,6 +7,10 @@
 
 namespace tomo::cpu {
 
+// Below a third of a millisecond of work, more threads gain little, and on a busy machine waiting
+// for one costs many times as much.
+inline int threads_for(double samples, int threads) { return samples < 1e5 ? 1 : threads; }
+
 class Team {
  public:
   // `check` runs on the calling thread ten times a second, and throws to cancel the call.

@@ -39,8 +39,8 @@ def as_tensor(value: Any, name: str) -> Tensor:
     if isinstance(value, Tensor):
         if value.is_complex() or value.layout != torch.strided:
             raise TypeError(f"{name} must be dense and real, not {value.layout} {value.dtype}.")
-        if not torch.compiler.is_compiling() and value.is_neg():  # a sign the kernels cannot see
-            value = value.resolve_neg()
+        if not torch.compiler.is_compiling():
+            value = resolved(value)
         return value if value.dtype in (torch.float32, torch.float64) else value.float()
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise TypeError(f"{name} has masked entries; choose their value with {name}.filled(...).")
@@ -59,6 +59,13 @@ def as_tensor(value: Any, name: str) -> Tensor:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The given NumPy array is not writable")
         return torch.from_numpy(array)
+
+
+def resolved(tensor: Tensor) -> Tensor:
+    """``tensor`` with its values in its memory. Torch keeps some signs and zeros only as flags."""
+    if tensor._is_zerotensor():
+        return torch.zeros(tensor.shape, dtype=tensor.dtype, device=tensor.device)
+    return tensor.resolve_neg() if tensor.is_neg() else tensor
 
 
 def like(tensor: Tensor, original: Any) -> Any:
@@ -98,7 +105,7 @@ def is_plain(*tensors: Tensor) -> bool:
     """Whether NumPy can read these, and no tracer would miss the work that is done on them."""
     if not is_ordinary(*tensors) or torch._C._len_torch_dispatch_stack():
         return False
-    return all([tensor.is_cpu and tensor.dtype != torch.bfloat16 for tensor in tensors])
+    return all([t.is_cpu and t.dtype != torch.bfloat16 and not t._is_zerotensor() for t in tensors])
 
 
 def _working_dtype(dtype: np.dtype) -> np.dtype:

@@ -90,6 +90,44 @@ def test_kept_images_are_summed_alike_natively_and_in_torch(shape, dtype):
 
 
 @both_directions
+def test_gradients_whose_signs_or_zeros_are_only_flags_are_read_rightly(back):
+    f, args = posed(back)
+    args = leaves(args)
+    result = f(*args)
+    weights = noise(result.shape)
+    flagged, plain = (
+        torch.autograd.grad(result, args, each, retain_graph=True)
+        for each in (torch._neg_view(weights), -weights)
+    )
+    assert_close(flagged, plain)
+    assert not any(each.any() for each in torch.autograd.grad(result.sgn().sum(), args))
+    zeros = torch._efficientzerotensor(args[0].shape, dtype=result.dtype)
+    assert not f(zeros, *motion()).any()
+
+
+def test_a_pose_may_change_before_backward_if_autograd_saved_copies():
+    f, args = posed(back=False)
+    args = leaves(args)
+    expected = torch.autograd.grad(f(*args).square().sum(), args)
+    with torch.autograd.graph.saved_tensors_hooks(torch.clone, lambda copy: copy):
+        loss = f(*args).square().sum()
+    with torch.no_grad():
+        args[2] += 0.5
+    assert_close(torch.autograd.grad(loss, args), expected)
+
+
+def test_forward_mode_passes_through_a_backward_pass():
+    f, args = posed(back=False)
+    args = leaves(args)
+    result = f(*args)
+    weights, change = noise(result.shape), noise(result.shape, seed=1)
+    expected = torch.autograd.grad(result, args, change, retain_graph=True)
+    with forward_ad.dual_level():
+        grads = torch.autograd.grad(result, args, forward_ad.make_dual(weights, change))
+        assert_close([forward_ad.unpack_dual(each).tangent for each in grads], list(expected))
+
+
+@both_directions
 def test_a_vjp_can_be_called_later_without_a_graph(back):
     f, args = posed(back)
     result, pull = torch.func.vjp(f, *args)

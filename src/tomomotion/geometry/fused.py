@@ -22,7 +22,7 @@ class ToIndices(torch.autograd.Function):
     def forward(
         ctx: Any, general: Callable[..., Tensor], volume: Volume, is_cone: bool, *inputs: Tensor
     ) -> Tensor:
-        arrays = [tensor.numpy(force=True) for tensor in inputs]
+        arrays = [tensor.numpy(force=True).astype(float) for tensor in inputs]  # copies
         ctx.placement = Placement(arrays, volume.center.numpy(), volume._to_index.numpy(), is_cone)
         ctx.general = general
         ctx.save_for_backward(*inputs)
@@ -30,7 +30,7 @@ class ToIndices(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        inputs = ctx.saved_tensors  # raises if one was changed, and the placement's array with it
+        inputs = ctx.saved_tensors
         if torch.is_grad_enabled() or not is_plain(grad):
             return None, None, None, *torch.func.vjp(ctx.general, *inputs)[1](grad)
         parts = zip(ctx.placement.gradients(grad), ctx.needs_input_grad[3:], strict=True)

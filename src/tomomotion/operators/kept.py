@@ -55,7 +55,7 @@ class Projection(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        if torch.is_grad_enabled():
+        if torch.is_grad_enabled() or not is_ordinary(grad):
             return Eager.backward(ctx, grad)
         vectors, metric, _, images = ctx.saved_tensors
         d_vectors = (backend.kept_gradient if is_plain(images, grad) else gradient)(images, grad)

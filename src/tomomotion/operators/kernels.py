@@ -101,7 +101,8 @@ def evaluate(
     kernels: Kernels = system.kernels or backend
     scheme = system.scheme(forward=operation.startswith("project"))
     batch = vectors.shape[:-3]
-    operands = [vectors, metric, first, first if second is None else second, out]
+    first = arrays.resolved(first)
+    operands = [vectors, metric, first, first if second is None else arrays.resolved(second), out]
     # Directions that share their volume and views, as in a Jacobian, share one pass.
     shared = operation == "project_derivative" and _repeats(len(batch) - 1, *operands[:3])
     for index in itertools.product(*map(range, batch[:-1] if shared else batch)):
