@@ -93,11 +93,12 @@ def test_a_2d_astra_scan_aligns_on_astras_own_projections():
     assert error(tm.align(tm.operator(vg, pg), y).geometry, tm.as_geometry(moved), height=0) < 0.1
 
 
-def test_the_spin_of_a_round_object_is_held_when_the_model_is_wrong():
+@pytest.mark.parametrize("beam", ["cone", "parallel"])
+def test_the_spin_of_a_round_object_is_held_when_the_model_is_wrong(beam):
     """A needle in a missing wedge, whose brightness drifts as no motion can explain."""
     z, y, x = torch.meshgrid([torch.linspace(-1, 1, 64)] * 3, indexing="ij")
     needle = 0.02 * torch.sigmoid(30 * (0.3 * (0.7 - z).clamp(-1, 1) - torch.hypot(y - 0.1, x)))
-    nominal = orbit("parallel", span=140)
+    nominal = orbit(beam, span=140)
     truth = shifted(nominal, *JUMPS / 4)
     scan = measure(truth, needle) * torch.linspace(0.98, 1.02, VIEWS)[:, None]
     fit = tm.align(tm.operator(cube(32), nominal), scan)
