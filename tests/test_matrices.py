@@ -152,4 +152,4 @@ def test_projections_match_rtks(source_to_detector):
     P = np.linalg.inv(to_mm) @ in_mm
     ours = project(volume, tm.from_matrices(P, shape=(60, 80), pixel_size=spacing[::-1]))
     difference = np.linalg.norm(ours - theirs) / np.linalg.norm(theirs)
-    assert difference < 1e-4
+    assert difference < 1e-6

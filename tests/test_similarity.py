@@ -61,3 +61,11 @@ def test_mismatched_shapes_are_refused():
         ncc(A, B, mask=MASK[:2])
     with pytest.raises(ValueError, match=r"mask must have shape .* not \(2,\)"):
         ncc(A, B, mask=[True, False])
+
+
+@pytest.mark.parametrize("weight", [-1.0, torch.nan])
+def test_a_negative_or_missing_weight_is_refused(weight):
+    mask = torch.ones(A.shape)
+    mask[0, 0, 0] = weight
+    with pytest.raises(ValueError, match="mask must not"):
+        mse(A, B, mask=mask)

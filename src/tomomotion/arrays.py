@@ -105,7 +105,7 @@ def is_plain(*tensors: Tensor) -> bool:
     """Whether NumPy can read these, and no tracer would miss the work that is done on them."""
     if not is_ordinary(*tensors) or torch._C._len_torch_dispatch_stack():
         return False
-    return all([t.is_cpu and t.dtype != torch.bfloat16 and not t._is_zerotensor() for t in tensors])
+    return all(t.is_cpu and t.dtype != torch.bfloat16 and not t._is_zerotensor() for t in tensors)
 
 
 def _working_dtype(dtype: np.dtype) -> np.dtype:

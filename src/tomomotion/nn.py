@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .geometry import Pose, as_pose, spline_basis
+from .geometry import Pose, as_pose, even_spline_basis
 from .operators import Operator, check_operator
 
 __all__ = ["Motion"]
@@ -54,11 +54,7 @@ class Motion(torch.nn.Module):
 
         start = start.to("cpu").about(center.detach().cpu())
         values = torch.cat([start.translation, start.rotation], 1).expand(views, 6)
-        basis = (
-            None
-            if knots is None
-            else spline_basis(int(knots), torch.linspace(0, 1, views, dtype=torch.float64))
-        )
+        basis = None if knots is None else even_spline_basis(int(knots), views)
         if basis is not None:
             values = torch.linalg.lstsq(basis, values).solution
         values = values.to(torch.get_default_dtype())

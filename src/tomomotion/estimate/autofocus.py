@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import arrays, losses
-from ..geometry import Volume, spline_basis
+from ..geometry import Volume, even_spline_basis
 from ..operators import Operator
 from ..reconstruct import fdk
 from .checks import check_count
@@ -126,8 +126,7 @@ def _descend(
 ) -> Iterator[tuple[float, Tensor]]:
     """The metric before each of Adam's steps, and the parameters after it."""
     views = len(start)
-    times = torch.linspace(0, 1, views, dtype=torch.float64)
-    spline = spline_basis(min(knots or _KNOTS, views), times)
+    spline = even_spline_basis(min(knots or _KNOTS, views), views)
     smooth = start.new_zeros(spline.shape[1], 6, requires_grad=True)
     rough = torch.zeros_like(start, requires_grad=knots is None)
     allowed, in_place = freedom.projection(active, active), freedom.in_place(active)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..geometry import spline_basis
+from ..geometry import even_spline_basis
 from .checks import check_count
 from .gantry import PARAMETERS, Gantry
 
@@ -73,7 +73,7 @@ class Freedom:
         if knots is not None:
             if check_count(knots, "knots", least=2) > views:
                 raise ValueError(f"knots must not exceed the {views} views, but is {knots}.")
-            self._spline = spline_basis(knots, torch.linspace(0, 1, views, dtype=torch.float64))
+            self._spline = even_spline_basis(knots, views)
 
     def rest(self) -> Tensor:
         """The state of no motion."""
@@ -146,8 +146,7 @@ class Freedom:
 
 def trend_basis(views: int, knots: int) -> Tensor:
     """``(views, n)``: orthonormal splines of up to so many knots, of six views or more each."""
-    times = torch.linspace(0, 1, views, dtype=torch.float64)
-    return torch.linalg.qr(spline_basis(max(2, min(knots, views // 6)), times)).Q
+    return torch.linalg.qr(even_spline_basis(max(2, min(knots, views // 6)), views)).Q
 
 
 def parameters(state: Tensor) -> Tensor:

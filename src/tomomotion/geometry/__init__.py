@@ -6,7 +6,7 @@ All tensors here are float64, and all 3-vectors are ``(z, y, x)``.
 from .beams import Geometry, as_geometry, cone_vec, from_matrices, parallel_vec
 from .indexing import index_views
 from .pose import Pose, as_pose
-from .rotations import spline_basis
+from .rotations import even_spline_basis
 from .volume import Volume, as_volume
 
 __all__ = [
@@ -17,8 +17,8 @@ __all__ = [
     "as_pose",
     "as_volume",
     "cone_vec",
+    "even_spline_basis",
     "from_matrices",
     "index_views",
     "parallel_vec",
-    "spline_basis",
 ]

@@ -54,7 +54,7 @@ def turn_rates(rotation: Tensor) -> Tensor:
     return torch.eye(3, dtype=k.dtype, device=k.device) + first * k + second * k @ k
 
 
-def even_spline_basis(knots: int, views: int, periodic: bool) -> Tensor:
+def even_spline_basis(knots: int, views: int, periodic: bool = False) -> Tensor:
     """``spline_basis`` for views at equal intervals."""
     return spline_basis(knots, np.linspace(0, 1, views, endpoint=not periodic), periodic=periodic)
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..arrays import as_tensor
+from ..geometry.inputs import is_at_hand
 from .convert import as_pair, as_result
 
 
@@ -108,6 +109,8 @@ def _pair(a: Any, b: Any, mask: Any, per_view: bool) -> tuple[Tensor, Tensor, Te
     if mask is None:
         return first, second, None
     weights = as_tensor(mask, "mask").to(first)
+    if is_at_hand(weights) and not (weights >= 0).all():
+        raise ValueError("mask must not hold negative weights or NaN; use zero to ignore a pixel.")
     given = tuple(weights.shape)
     if weights.ndim == 2 and len(long) > 2:
         weights = weights[:, None]
