@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import statistics
 
 from report import milliseconds, print_table
 from tasks import Alternation, Work
@@ -28,20 +29,23 @@ def _against_peers(bench, step, peers):
     def row(label, slow, fast, target):
         if slow.process not in peers:
             return label, "not run", "", target
-        results = [bench.run(work) for work in (slow, fast)]
-        if failure := results[0].failure or results[1].failure:
-            return label, failure, "", target
-        seconds = results[0].seconds / slow.views, results[1].seconds / fast.views
-        return _ratio(label, *seconds, target)
+        theirs, ours = [], []
+        for turn in range(3):  # by turns, since a shared machine's speed drifts
+            # One run of nanodrr takes longer than such a drift, and serves all its rows.
+            theirs.append(bench.run(slow._replace(turn=turn * (slow.contender != "nanodrr"))))
+            ours.append(bench.run(fast._replace(turn=turn)))
+            if failure := theirs[-1].failure or ours[-1].failure:
+                return label, failure, "", target
+        return _ratio(label, _a_view(theirs, slow), _a_view(ours, fast), target)
 
     nanodrr = step._replace(contender="nanodrr", poses=min(step.poses, 3))
     forward = step._replace(kind="value")
     back = forward._replace(direction="back", views=16, poses=1)
-    transpose, theirs = (back._replace(contender=name) for name in ("joseph", "RTK Joseph"))
+    transpose, rtk = (back._replace(contender=name) for name in ("joseph", "RTK Joseph"))
     yield row("Value and pose gradient, against nanodrr", nanodrr, step, "≥ 100×")
     yield row("Forward, against RTK's Joseph", forward._replace(contender="RTK"), forward, "≥ 5×")
     yield row("Back, against RTK's voxel-driven", back._replace(contender="RTK"), back, "≥ 12×")
-    yield row("Transpose of Joseph, against RTK's", theirs, transpose, "≥ 4×")
+    yield row("Transpose of Joseph, against RTK's", rtk, transpose, "≥ 4×")
     for model in PAPERS_MODELS:
         for way in DIRECTIONS:
             work = step._replace(contender=model, direction=way)
@@ -111,6 +115,10 @@ def _passes(bench, step, model, way):
     views, rounds = (1, 2) if way == "forward" else (4, 1)
     value = Work(model, way, "value pass", step.n, views, step.poses, threads=1)
     return _in_turns(bench, [value, value._replace(kind="gradient pass")], rounds)
+
+
+def _a_view(results, work):
+    return statistics.median(result.seconds for result in results) / work.views
 
 
 def _in_turns(bench, works, rounds):

@@ -25,6 +25,7 @@ class Work(NamedTuple):
     views: int = 1
     poses: int = 8  # runs, at that many places around the orbit
     threads: int = 0  # 0 for torch's default
+    turn: int = 0  # tells repeats of one measurement apart
 
     @property
     def process(self):
@@ -32,7 +33,7 @@ class Work(NamedTuple):
 
     @property
     def rehearsal(self):
-        return self._replace(n=16, views=1, poses=1)
+        return self._replace(n=16, views=1, poses=1, turn=0)
 
     @property
     def samples(self):
