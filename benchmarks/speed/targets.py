@@ -69,7 +69,7 @@ def _threads(bench, step):
         ("plain arithmetic", step._replace(kind="arithmetic"), "the machine's ceiling"),
     )
     works = [work._replace(threads=threads) for _, work, _ in rows for threads in (1, 2)]
-    times = _in_turns(bench, works, rounds=3)
+    times = _in_turns(bench, works, rounds=5)
     for (label, _, target), one, two in zip(rows, times[::2], times[1::2], strict=True):
         yield _ratio(f"Two threads against one, {label}", one, two, target)
 
@@ -112,7 +112,7 @@ def _passes(bench, step, model, way):
     """One thread's seconds a view for the bare value pass and for the gradient pass."""
     if way == "forward":  # models with the same kernel share its measurement
         model = next(name for name in MODELS if MODELS[name].forward == MODELS[model].forward)
-    views, rounds = (1, 2) if way == "forward" else (4, 1)
+    views, rounds = (1, 4) if way == "forward" else (4, 1)
     value = Work(model, way, "value pass", step.n, views, step.poses, threads=1)
     return _in_turns(bench, [value, value._replace(kind="gradient pass")], rounds)
 

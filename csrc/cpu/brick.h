@@ -148,6 +148,25 @@ class Brick {
     }
   }
 
+  // Moves `lines` of voxels, each `planes` long, to or from `planes` rows of the copy.
+  template <bool to_volume>
+  static TM_FN void move_transposed(T* voxels, Index voxel_pitch, Index lines, T* copy,
+                                    Index copy_pitch, Index planes) {
+    // Copying twice does no harm, so on the way in the last blocks may overlap the others.
+    const bool overlaps = !to_volume && lines >= 4 && planes >= 4;
+    const Index end_b = overlaps ? lines : lines / 4 * 4;
+    const Index end_k = overlaps ? planes : planes / 4 * 4;
+    for (Index next_b = 0; next_b < end_b; next_b += 4)
+      for (Index next_k = 0; next_k < end_k; next_k += 4) {
+        const Index b = minimum(next_b, lines - 4), k = minimum(next_k, planes - 4);
+        move_block<to_volume>(voxels + b * voxel_pitch + k, voxel_pitch, copy + k * copy_pitch + b,
+                              copy_pitch);
+      }
+    for (Index b = end_k == planes ? end_b : 0; b < lines; ++b)
+      for (Index k = b < end_b ? end_k : 0; k < planes; ++k)
+        move<to_volume, T>(voxels + b * voxel_pitch + k, copy + k * copy_pitch + b);
+  }
+
   template <bool to_volume>
   void transfer(T* volume, const Vec3<Index>& shape) {
     const Region inside = region_.within(to_march(major_, shape));
@@ -159,19 +178,12 @@ class Brick {
       const Vec3<Index> first = inside.low + Vec3<Index>{0, a, 0};
       T* voxels = volume + dot(first, stride);
       T* copy = data_.data() + dot(first - region_.low, pitch);
-      if (major_ != 2) {
+      if (major_ == 2) {
+        move_transposed<to_volume>(voxels, stride.x, size.x, copy, pitch.z, size.z);
+      } else {
         for (Index k = 0; k < size.z; ++k)
           move_run<to_volume>(voxels + k * stride.z, copy + k * pitch.z, size.x);
-        continue;
       }
-      const Index whole_b = size.x / 4 * 4, whole_k = size.z / 4 * 4;
-      for (Index b = 0; b < whole_b; b += 4)
-        for (Index k = 0; k < whole_k; k += 4)
-          move_block<to_volume>(voxels + b * stride.x + k, stride.x, copy + k * pitch.z + b,
-                                pitch.z);
-      for (Index b = whole_k == size.z ? whole_b : 0; b < size.x; ++b)
-        for (Index k = b < whole_b ? whole_k : 0; k < size.z; ++k)
-          move<to_volume, T>(voxels + b * stride.x + k, copy + k * pitch.z + b);
     }
   }
 

@@ -109,9 +109,11 @@ class Bundle {
     }
   }
 
-  // Fetches `cells` over the course of the current hits.
-  Prefetcher<T> prefetcher(const Job<T>& job, const Region& cells) const {
-    return {job.volume, job.scan.shape, cells, major_, Index(hits.size())};
+  // Fetches `cells` and their halo over the course of the current hits.
+  Prefetcher<T> prefetcher(const Job<T>& job, const Region& cells, Index halo = 0) const {
+    const Region voxels{cells.low - Vec3<Index>{0, halo, halo},
+                        cells.high + Vec3<Index>{halo, halo, halo}};
+    return {job.volume, job.scan.shape, voxels, major_, Index(hits.size())};
   }
 
   static constexpr Index kPlanes = 16;  // a cache line of floats when the rays run along x

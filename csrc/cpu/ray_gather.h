@@ -54,7 +54,7 @@ class Marcher {
         bundle_.brick.load(job.volume, shape);
         if (bundle_.brick.is_zero()) return;
         if constexpr (halo > 0) bundle_.brick.differentiate();
-        const Prefetcher<T> next = bundle_.prefetcher(job, next_cells);
+        const Prefetcher<T> next = bundle_.prefetcher(job, next_cells, halo);
         const Index from = cells.low.z, to = cells.high.z;
         const T k = T(from) - view.middle[major];
         view.clipped ? cross<true>(view, from, to, k, next) : cross<false>(view, from, to, k, next);

@@ -43,8 +43,8 @@ struct RayVolumeDifferences {
   TM_FN void add(const View<T>&, const Ray<V>& ray, T k, const Plane& plane) {
     Cell<V> cell = Model::cell(ray, k);
     const auto voxels = plane.at(cell.a, cell.b);
-    const Vec3<V> at{V(k), floor(cell.a) - ray.a, floor(cell.b) - ray.b};
     auto [values, along_b] = values_and_row_differences(voxels);
+    const Vec3<V> at{V(k), floor(cell.a) - ray.a, floor(cell.b) - ray.b};
     total += weigh(cell, values);
     take<&Vec3<V>::x>(cell, at, along_b);
     auto [along_major, along_a] = outer_differences(voxels);

@@ -35,7 +35,7 @@ struct Siddon {
   static TM_FN Crossing<V> crossing(const V& at, const V& slope, const Span<V>& part) {
     const V low = (at + T(0.5) - T(0.5) * part.length * abs(slope)) + part.middle * slope;
     const V planes_per_voxel = T(1) / maximum(abs(slope), V(T(1e-20)));
-    return {low, minimum((floor(low) + T(1) - low) * planes_per_voxel, part.length)};
+    return {low, minimum((T(1) - fraction(low)) * planes_per_voxel, part.length)};
   }
 };
 
