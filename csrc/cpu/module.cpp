@@ -1,4 +1,9 @@
 // tomomotion._cpu: picks the instruction set, checks the views and runs a call without the GIL.
+#ifdef __linux__
+#include <sys/mman.h>
+#include <unistd.h>
+#endif
+
 #include "common/binding.h"
 #include "cpu/kernels.h"
 #include "cpu/shortcuts.h"
@@ -65,6 +70,15 @@ void run(const py::object& request, const std::string& instruction_set, int thre
   throw py::value_error("This processor lacks the instruction set " + instruction_set);
 }
 
+// Only a hint, so a refusal is no error.
+void prefer_huge_pages([[maybe_unused]] std::uintptr_t address, [[maybe_unused]] std::size_t size) {
+#ifdef MADV_HUGEPAGE
+  const std::size_t page = sysconf(_SC_PAGESIZE), skip = -address % page;
+  if (size > skip)
+    madvise(reinterpret_cast<void*>(address + skip), (size - skip) / page * page, MADV_HUGEPAGE);
+#endif
+}
+
 }  // namespace
 
 PYBIND11_MODULE(_cpu, module) {
@@ -74,6 +88,7 @@ PYBIND11_MODULE(_cpu, module) {
     return names;
   });
   module.def("run", run, py::arg("call"), py::arg("instruction_set"), py::arg("threads"));
+  module.def("prefer_huge_pages", prefer_huge_pages);
   module.def("place", cpu::place);
   module.def("place_gradients", cpu::place_gradients);
   module.def("kept_gradient_float32", cpu::kept_gradient<float>);

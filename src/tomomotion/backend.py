@@ -125,6 +125,11 @@ def backproject_derivative(
     )
 
 
+def prefer_huge_pages(tensor: Tensor) -> None:
+    """Ask Linux for them, as NumPy does, before a contiguous CPU tensor is first written."""
+    _cpu.prefer_huge_pages(tensor.data_ptr(), tensor.nbytes)
+
+
 def kept_gradient(images: Tensor, weights: Tensor) -> Tensor:
     """``operators.kept.gradient`` on the CPU, in one pass and without temporaries."""
     is_double = images.dtype == torch.float64

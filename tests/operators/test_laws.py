@@ -165,3 +165,13 @@ def test_a_memory_map_is_backprojected_in_chunks(tmp_path, monkeypatch, dtype, m
         np.testing.assert_allclose(A.T(stored, pose=pose), A.T(y, pose=pose), rtol=1e-5)
     assert recording.views == [2, 2, 2, 1]
     np.testing.assert_array_equal(mapped, y)
+
+
+def test_a_large_output_starts_from_zero():
+    shape = (129, 256, 257)  # just over the size from which huge pages are asked for
+    torch.ones(shape)  # leaves dirty memory for the allocator to reuse
+    view = tm.parallel_vec(
+        shape=2, ray_dir=(0, 1, 0), det_pos=(0, 0, 0), det_v=(1, 0, 0), det_u=(0, 0, 1)
+    )
+    A = tm.operator(tm.Volume(shape, (0, 0, 0), torch.eye(3)), view)
+    assert A.T(torch.ones(A.range_shape)).sum() == 4 * 256
