@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from gpu.routing import deterministic
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from operator_scenes import blob, least_squares, motion, noise, scene
@@ -169,9 +170,9 @@ def test_a_memory_map_is_backprojected_in_chunks(tmp_path, monkeypatch, dtype, m
 
 def test_a_large_output_starts_from_zero():
     shape = (129, 256, 257)  # just over the size from which huge pages are asked for
-    torch.ones(shape)  # leaves dirty memory for the allocator to reuse
     view = tm.parallel_vec(
         shape=2, ray_dir=(0, 1, 0), det_pos=(0, 0, 0), det_v=(1, 0, 0), det_u=(0, 0, 1)
     )
     A = tm.operator(tm.Volume(shape, (0, 0, 0), torch.eye(3)), view)
-    assert A.T(torch.ones(A.range_shape)).sum() == 4 * 256
+    with deterministic():  # torch then fills new memory with NaN; fresh pages would be zero anyway
+        assert A.T(torch.ones(A.range_shape)).sum() == 4 * 256
