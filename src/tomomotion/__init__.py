@@ -6,7 +6,7 @@ from .estimate.autofocus import autofocus
 from .estimate.calibrate import calibrate
 from .estimate.monitor import Step
 from .estimate.register import register
-from .estimate.result import Fit
+from .estimate.result import Fit, Status
 from .geometry import Geometry, Pose, Volume, as_geometry, cone_vec, from_matrices, parallel_vec
 from .operators import Operator, operator
 from .operators.bridge import bridge
@@ -19,6 +19,7 @@ __all__ = [
     "Geometry",
     "Operator",
     "Pose",
+    "Status",
     "Step",
     "Volume",
     "align",

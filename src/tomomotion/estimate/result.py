@@ -1,12 +1,96 @@
 """What every estimator returns."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from enum import Enum
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..geometry import Geometry, Pose
+
+
+class Status(str, Enum):
+    """Whether the estimate for a view can be trusted, and if not, why. Each equals its string.
+
+    Attributes:
+        advice: What the status means, and what to do about it.
+
+    Example:
+        >>> tm.Status.STOPPED == "stopped"
+        True
+        >>> tm.Status("stopped").advice
+        'The callback ended the estimate early. Let it run to the end.'
+    """
+
+    advice: str
+
+    CONVERGED = "converged", "The estimate passed every check."
+    STOPPED = "stopped", "The callback ended the estimate early. Let it run to the end."
+    UNSETTLED = (
+        "unsettled",
+        "The solver was still moving when it ended. Allow more iterations, or run it again with "
+        "initial=fit.",
+    )
+    POOR_MATCH = (
+        "poor_match",
+        "The model does not explain the image. Check the geometry and the direction of the "
+        "angles, and that the data are line integrals; or start closer, with initial=.",
+    )
+    OUTLIER = (
+        "outlier",
+        "The view fits far worse than the others. Look at its image for blur, a flash or a "
+        "foreign object, and leave it out if it is spoilt.",
+    )
+    AMBIGUOUS = (
+        "ambiguous",
+        "A clearly different pose fits about as well, as happens with a symmetric object. Give a "
+        "start near the right one and narrow the search, or add a view from another direction.",
+    )
+    UNDETERMINED = (
+        "undetermined",
+        "Noise or a lack of detail leaves the pose uncertain by more than a pixel; see fit.std. "
+        "Use more of the image, or more views.",
+    )
+    BIASED = (
+        "biased",
+        "The fine detail fits better at another pose, so scatter or something that the volume "
+        'lacks has pulled on the loss. Mask it, or use loss="gradient_ncc".',
+    )
+    MIRRORED = (
+        "mirrored",
+        "The mirror image of the volume fits better. Check the directions of det_u and det_v, and "
+        "the order of the volume's axes.",
+    )
+    UNKNOWN = "unknown", "No reason was recorded. Run the estimator again to get one."
+
+    def __new__(cls, value: str, advice: str = "") -> "Status":
+        member = str.__new__(cls, value)
+        member._value_, member.advice = value, advice
+        return member
+
+    def __str__(self) -> str:
+        return self.value
+
+
+def status_codes(failures: Mapping[Status, Tensor | bool]) -> Tensor:
+    """For each view, the first status whose condition holds there, or else ``CONVERGED``.
+
+    The conditions broadcast, and one at least is a tensor. The result holds integers, so that it
+    can stay on a GPU; zero is ``CONVERGED``, and the others mean nothing outside this process.
+    """
+    like = next(failed for failed in failures.values() if isinstance(failed, Tensor))
+    codes = torch.zeros_like(like, dtype=torch.int64)
+    for status, failed in reversed(list(failures.items())):
+        codes = torch.where(torch.zeros_like(like) | failed, status_code(status), codes)
+    return codes
+
+
+def status_code(status: Status) -> int:
+    """The integer that stands for ``status`` in ``status_codes``."""
+    return list(Status).index(status)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,6 +109,7 @@ class Fit:
         history: The loss as the estimate advanced; the same values that the callback saw.
         covariance: ``(steps, n, n)`` for ``pose.translation``, ``pose.rotation`` and any further
             parameters, or None if the estimator has none.
+        reasons: What the estimator recorded for ``status``, which is the one to read.
     """
 
     pose: Pose
@@ -33,6 +118,19 @@ class Fit:
     converged: Any
     history: list[float] = field(default_factory=list)
     covariance: Any = None
+    # Later fields need a plain default, which also serves pickles that were made without them.
+    reasons: tuple[str, ...] | None = None
+
+    @property
+    def status(self) -> np.ndarray:
+        """``(views,)`` of ``Status``, in a NumPy array: ``"converged"``, or the reason why not."""
+        converged = torch.as_tensor(self.converged).tolist()
+        reasons = self.reasons or ()
+        if len(reasons) != len(converged):
+            reasons = (Status.UNKNOWN,) * len(converged)
+        failures = (Status.UNKNOWN if each == "converged" else Status(each) for each in reasons)
+        pairs = zip(converged, failures, strict=True)
+        return np.array([Status.CONVERGED if good else why for good, why in pairs], dtype=object)
 
     @property
     def std(self) -> Any:
@@ -61,18 +159,31 @@ def make_fit(
     pose: Pose,
     geometry: Geometry,
     score: Tensor,
-    converged: Tensor,
     history: list[float],
+    status: Tensor | None = None,
+    converged: Tensor | None = None,
     covariance: Tensor | None = None,
 ) -> Fit:
-    """A result without gradients, in the kind of array that the caller's projections were."""
+    """A result without gradients, in the kind of array that the caller's projections were.
+
+    ``status`` comes from ``status_codes``.
+    """
+    if status is None:
+        assert converged is not None
+        status = status_codes({Status.UNKNOWN: ~converged})
 
     def convert(array: Tensor) -> Any:
         if isinstance(projections, Tensor):
             return array.detach().to(projections.device)
         return array.numpy(force=True)
 
-    spread = None if covariance is None else convert(covariance)
+    names = [each.value for each in Status]
     return Fit(
-        pose.detach(), geometry.detach(), convert(score), convert(converged), list(history), spread
+        pose.detach(),
+        geometry.detach(),
+        convert(score),
+        convert(status == 0),
+        list(history),
+        None if covariance is None else convert(covariance),
+        reasons=tuple(names[code] for code in status.tolist()),
     )
