@@ -208,3 +208,24 @@ def test_resampling_keeps_the_box():
 def test_bad_geometries_are_refused(build, error, words):
     with pytest.raises(error, match=words):
         build()
+
+
+@pytest.mark.parametrize("is_cone", [True, False])
+def test_points_land_where_their_rays_meet_the_detector(is_cone):
+    geometry, pixels = scan(is_cone, random(3, 4, 3)), random(3, 5, 2, seed=1)
+    first, detector = geometry.vectors[:, :1], geometry.vectors[:, 1:2]
+    hits = detector + pixels @ geometry.vectors[:, 2:]
+    points = hits + 0.3 * (first - hits if is_cone else first)
+    assert_close(geometry.project_point(points), pixels)
+    assert_close(geometry.project_point(points[1])[1], pixels[1])
+    assert_close(geometry.project_point(points[1, 2].tolist())[1], pixels[1, 2])
+    assert geometry.project_point(2 * first - hits).isinf().all() == is_cone
+
+
+def test_replace_keeps_what_it_is_not_given():
+    geometry, other = scan(False, random(3, 4, 3)), random(2, 4, 3, seed=1).requires_grad_()
+    assert_close(geometry.replace(det_shape=9).vectors, geometry.vectors)
+    assert geometry.replace(det_shape=9).det_shape == (9, 9)
+    replaced = geometry.replace(vectors=other)
+    assert (replaced.det_shape, replaced.is_cone, len(replaced)) == (geometry.det_shape, False, 2)
+    assert replaced.vectors.requires_grad

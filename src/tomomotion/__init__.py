@@ -4,12 +4,12 @@ from . import distributed, losses, nn, phantom, plot
 from .estimate.align import align
 from .estimate.autofocus import autofocus
 from .estimate.calibrate import calibrate
-from .estimate.monitor import Step
 from .estimate.register import register
 from .estimate.result import Fit, Status
 from .geometry import Geometry, Pose, Volume, as_geometry, cone_vec, from_matrices, parallel_vec
 from .operators import Operator, operator
 from .operators.bridge import bridge
+from .progress import Step
 from .reconstruct import fdk, wls
 
 __version__ = "0.1.0"

@@ -1,11 +1,11 @@
 """Motion as the parameters of a ``torch.nn.Module``."""
 
-import numbers
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from . import _checks
 from .geometry import Pose, as_pose, even_spline_basis
 from .operators import Operator, check_operator
 
@@ -39,18 +39,15 @@ class Motion(torch.nn.Module):
         super().__init__()
         check_operator(A)
         views = A.geometry.num_angles
-        if knots is not None and (
-            isinstance(knots, bool) or not isinstance(knots, numbers.Integral)
-        ):
-            raise TypeError(f"knots must be an integer or None, not {knots!r}.")
-        if knots is not None and not 1 <= knots <= views:
+        if knots is not None and _checks.integer(knots, "knots") > views:
             raise ValueError(f"knots must be between 1 and the {views} views, not {knots}.")
         center = Pose(center=A.volume.placed().center.mean(0) if center is None else center).center
         if center.shape != (1, 3):
             raise ValueError(f"center must have shape (3,), but has {tuple(center.shape)}.")
         start = Pose() if initial is None else as_pose(initial, "initial").detach()
-        if len(start) not in (1, views) or start.center.ndim > 2:
-            raise ValueError(f"initial must be one pose, or one for each of the {views} views.")
+        _checks.steps(views, initial=len(start))
+        if start.center.ndim > 2:
+            raise ValueError("initial must be one motion, not a batch of them.")
 
         start = start.to("cpu").about(center.detach().cpu())
         values = torch.cat([start.translation, start.rotation], 1).expand(views, 6)

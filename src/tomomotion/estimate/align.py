@@ -8,13 +8,13 @@ from typing import Any
 import torch
 
 from ..operators import Operator
+from ..progress import Callback, Monitor
 from .capture import chained_start, offset_starts
 from .checks import check_count
 from .doubt import HELD, find_doubtful
 from .freedom import Freedom, parameters
 from .gantry import open_scan
 from .joint import JointProblem, Progress
-from .monitor import Callback, Monitor
 from .result import Fit, make_fit
 from .scales import Scale, build_scales
 

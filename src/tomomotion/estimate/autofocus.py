@@ -11,12 +11,12 @@ from torch import Tensor
 from .. import arrays, losses
 from ..geometry import Volume, even_spline_basis
 from ..operators import Operator
+from ..progress import Callback, Monitor
 from ..reconstruct import fdk
 from .checks import check_count
 from .focus import Focus, Metric, choose_metric, choose_region, filter_scan
 from .freedom import Freedom, parameters
 from .gantry import FEWEST_ROWS, IN_PLANE, open_scan
-from .monitor import Callback, Monitor
 from .result import Fit, make_fit
 
 _FREE = ("across", "along", "roll", "tilt", "spin")

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from ..operators import Operator
+from ..progress import Callback, Monitor
 from .matching.job import Job
 from .matching.measures import MEASURES
 from .matching.options import check_size, named_loss, prepare_search
 from .matching.smoothing import smooth
 from .matching.verdict import CONVINCING, FAINT
-from .monitor import Callback, Monitor
 from .result import Fit
 
 _KEY_SPACING = 8

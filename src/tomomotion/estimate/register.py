@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from ..operators import Operator
+from ..progress import Callback, Monitor
 from .checks import check_count
 from .matching.job import Job
 from .matching.options import named_loss, prepare_search
-from .monitor import Callback, Monitor
 from .result import Fit
 
 

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import _checks
+from .._typing import ToNumbers, ToShape
 from . import hosts, inputs, matrices, motion
 from .formula import Formula, derive, unchanged
 from .pose import Pose, as_pose
@@ -77,27 +79,61 @@ class Geometry:
         """The step from one column to the next."""
         return self.vectors[:, 3]
 
+    def replace(
+        self, *, vectors: ToNumbers | Formula | None = None, det_shape: ToShape | None = None
+    ) -> Geometry:
+        """The same kind of beam and detector, with other ``vectors`` or another ``det_shape``.
+
+        Another shape crops or extends the detector about its centre; ``resampled`` keeps its size.
+        """
+        shape = self.det_shape if det_shape is None else det_shape
+        return Geometry(self._vectors if vectors is None else vectors, shape, self.is_cone)
+
+    def project_point(self, points: ToNumbers) -> Tensor:
+        """Where points cast their shadows: the row and column, in pixels from ``det_pos``.
+
+        Args:
+            points: ``(3,)``, ``(n, 3)``, or ``(views, n, 3)`` for other points in each view.
+
+        Returns:
+            ``(views, [n,] 2)``, as in tomosipo, but differentiable. A point that is not in front
+            of the source casts no shadow, and gives infinity.
+        """
+        vectors, points = self.vectors, inputs.to_stack(points, "points", (3,), batch=True)
+        if points.ndim > 3:
+            raise ValueError(f"points has too many dimensions: {tuple(points.shape)}.")
+        _checks.steps(geometry=self.num_angles, points=len(points) if points.ndim == 3 else 1)
+        vectors = inputs.send(vectors, None if points.is_cpu else points.device)
+        source, detector, v, u = vectors.unbind(1)
+        origin, ray = (source, detector - source) if self.is_cone else (detector, source)
+        axes = torch.linalg.inv_ex(torch.stack([v, u, ray], 1)).inverse
+        seen = (inputs.send(points, vectors.device) - origin[:, None]) @ axes
+        pixels, depth = seen[..., :2], seen[..., 2:]
+        if self.is_cone:
+            pixels = (pixels / depth.where(depth > 0, 1)).where(depth > 0, torch.inf)
+        return pixels[:, 0] if points.ndim == 1 else pixels
+
     def transformed(self, pose: Any) -> Geometry:
         """``pose * self``. Moving the scanner by ``pose.inv`` is moving the object by ``pose``."""
         pose = as_pose(pose)
-        inputs.common_steps(geometry=self.num_angles, pose=len(pose))
-        moved = derive(_moved, self._vectors, pose._motion, self.is_cone)
-        return Geometry(moved, self.det_shape, self.is_cone)
+        _checks.steps(geometry=self.num_angles, pose=len(pose))
+        return self.replace(vectors=derive(_moved, self._vectors, pose._motion, self.is_cone))
 
     def resampled(self, det_shape: Any) -> Geometry:
         """The same detector, divided into another number of pixels."""
         rows, columns = inputs.to_shape(det_shape, "det_shape", 2)
         ratio = (1.0, 1.0, self.det_shape[0] / rows, self.det_shape[1] / columns)
-        return Geometry(derive(_scaled, self._vectors, ratio), (rows, columns), self.is_cone)
+        return self.replace(
+            vectors=derive(_scaled, self._vectors, ratio), det_shape=(rows, columns)
+        )
 
     def detach(self) -> Geometry:
         """A copy of the present values, without gradients, that later updates leave alone."""
-        copy = Formula(unchanged, self.vectors.detach().clone())
-        return Geometry(copy, self.det_shape, self.is_cone)
+        return self.replace(vectors=Formula(unchanged, self.vectors.detach().clone()))
 
     def to(self, device: torch.device | str) -> Geometry:
         """This geometry on another device, with its gradients."""
-        return Geometry(derive(_to_device, self._vectors, device), self.det_shape, self.is_cone)
+        return self.replace(vectors=derive(_to_device, self._vectors, device))
 
     def to_matrices(self) -> Tensor:
         """``(views, 3, 4)`` projection matrices: ``P (x, y, z, 1)ᵀ ∝ (column, row, 1)ᵀ``.
@@ -126,7 +162,7 @@ class Geometry:
 
     def __getitem__(self, key: Any) -> Geometry:
         views = inputs.to_selection(key, self.num_angles)
-        return Geometry(derive(_selected, self._vectors, views), self.det_shape, self.is_cone)
+        return self.replace(vectors=derive(_selected, self._vectors, views))
 
     def __rmul__(self, other: Any) -> Geometry:
         if isinstance(other, Pose) or hosts.is_transform(other):

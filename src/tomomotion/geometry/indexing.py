@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import _checks
 from ..arrays import is_plain
 from . import fused, motion
 from .beams import Geometry, point_rows
@@ -26,18 +27,9 @@ def index_views(volume: Volume, geometry: Geometry, pose: Any = None) -> tuple[T
         ``(views, 3, 3)`` metric that turns steps in voxels into lengths.
     """
     poses = [as_pose(p) for p in (pose, volume.pose) if p is not None]
-    steps, views = volume.num_steps, geometry.num_angles
-    scanned = max(steps, views)
-    if steps not in (1, scanned) or views not in (1, scanned):
-        raise ValueError(
-            f"The volume has {steps} steps, but the geometry has {views} views. "
-            "Give one step, or one for each view."
-        )
-    if pose is not None and scanned > 1 and len(poses[0]) not in (1, scanned):
-        raise ValueError(
-            f"pose has {len(poses[0])} steps, but the scan has {scanned} views. "
-            "Give one pose, or one for each view."
-        )
+    views = _checks.steps(volume=volume.num_steps, geometry=geometry.num_angles)
+    if pose is not None and views > 1:
+        _checks.steps(views, pose=len(poses[0]))
 
     vectors = _savable(geometry.vectors)
     leaves = _plain_inputs(poses) if volume.center.shape[0] == 1 else None

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch._subclasses import FakeTensor
 
+from .. import _checks
 from . import hosts
 from .formula import Formula
 
@@ -40,24 +41,6 @@ def refuse(bad: Tensor, message: str) -> None:
     """Raise if any flag in ``bad`` is set, with the first one's index for ``{}`` in the message."""
     if is_readable(bad) and bad.any():
         raise ValueError(message.format(int(bad.nonzero()[0, 0])))
-
-
-def common_device(**values: Any) -> torch.device | None:
-    """The one device of those values that are tensors."""
-    devices = {name: value.device for name, value in values.items() if isinstance(value, Tensor)}
-    if len(set(devices.values())) > 1:
-        places = ", ".join(f"{name} is on {device}" for name, device in devices.items())
-        raise ValueError(f"Mixed devices: {places}. Move them to one with `.to(device)`.")
-    return next(iter(devices.values()), None)
-
-
-def common_steps(**counts: int) -> int:
-    """The length that the counts broadcast to."""
-    steps = max([1, *counts.values()])
-    if not {1, steps}.issuperset(counts.values()):
-        found = ", ".join(f"{name} has {count}" for name, count in counts.items())
-        raise ValueError(f"Expected one step, or one for each view, but {found}.")
-    return steps
 
 
 def to_numbers(value: Any, name: str) -> Tensor:
@@ -125,14 +108,14 @@ def to_vectors(values: dict[str, Any], *, batch: bool = False) -> tuple[int, lis
 
     With ``batch``, as for poses, there may be more leading dimensions, and None stands for zero.
     """
-    device = common_device(**values)
+    device = _checks.same_device(**values)
     tensors, steps, batches = {}, {}, {}
     for name, value in values.items():
         if value is not None or not batch:
             tensor = tensors[name] = to_stack(value, name, (3,), batch=batch)
             steps[name] = tensor.shape[-2] if tensor.ndim > 1 else 1
             batches[name] = tensor.shape[:-2]
-    count = common_steps(**steps)
+    count = _checks.steps(**steps)
     if any(batches.values()):
         common_batch(**batches)
     device = next((t.device for t in tensors.values() if not t.is_cpu), device)

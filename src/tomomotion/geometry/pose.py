@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import _checks
 from . import hosts, inputs, motion, rotations
 from .formula import Formula, derive
 from .motion import Motion
@@ -58,9 +59,9 @@ class Pose:
             center: The point about which ``.translation`` is reported; the motion is the same.
         """
         given, matrix = matrix, inputs.to_rigid_matrices(matrix, "matrix")
-        inputs.common_device(matrix=matrix, center=center)
+        _checks.same_device(matrix=matrix, center=center)
         count, (center,) = _vectors(center=center)
-        steps = inputs.common_steps(matrix=matrix.shape[-3] if matrix.ndim > 2 else 1, center=count)
+        steps = _checks.steps(matrix=matrix.shape[-3] if matrix.ndim > 2 else 1, center=count)
         return cls._of(Formula(motion.from_matrix, inputs.following(given, matrix), center), steps)
 
     @classmethod
@@ -114,8 +115,7 @@ class Pose:
                 knots, inputs.to_shape(views, "views", 1)[0], periodic
             )
         count, (center,) = _vectors(center=center)
-        if count not in (1, len(basis)):
-            raise ValueError(f"center has {count} steps; give one, or {len(basis)} for the views.")
+        _checks.steps(len(basis), center=count)
         return cls._of(Formula(motion.from_spline, *vectors, center, basis.clone()), len(basis))
 
     @property
@@ -162,8 +162,7 @@ class Pose:
     def about(self, center: Any) -> Pose:
         """The same motion, with its translation measured at another centre."""
         count, (center,) = _vectors(center=center)
-        if count not in (1, self._steps):
-            raise ValueError(f"center has {count} steps, but the pose has {self._steps}.")
+        _checks.steps(self._steps, center=count)
         return Pose._of(derive(motion.recenter, self._motion, center), self._steps)
 
     def transform_point(self, points: Any) -> Tensor:
@@ -203,7 +202,7 @@ class Pose:
     def __mul__(self, other: Any) -> Any:
         if isinstance(other, Pose) or hosts.is_transform(other):
             other = as_pose(other, "The right factor")
-            steps = inputs.common_steps(left=self._steps, right=other._steps)
+            steps = _checks.steps(left=self._steps, right=other._steps)
             return Pose._of(derive(motion.compose, self._motion, other._motion), steps)
         # These two modules are built on this one.
         from .beams import as_geometry

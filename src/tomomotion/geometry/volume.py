@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from .. import _checks
 from . import hosts, inputs, motion
 from .pose import Pose, as_pose
 
@@ -28,7 +29,7 @@ class Volume:
         self.shape = inputs.to_shape(shape, "The volume's shape", 3)
         basis = inputs.to_stack(basis, "The voxel size", (3, 3)).detach().double().reshape(-1, 3, 3)
         center = inputs.to_stack(center, "The volume's position", (3,)).to(basis).reshape(-1, 3)
-        steps = inputs.common_steps(center=len(center), basis=len(basis))
+        steps = _checks.steps(center=len(center), basis=len(basis))
         flat = basis.det().abs() <= 1e-12 * basis.norm(dim=1).prod(1)
         inputs.refuse(flat, "The voxels have zero volume at step {}; give three independent edges.")
         self.center = center.detach().expand(steps, 3)
@@ -37,7 +38,7 @@ class Volume:
         self._metric = self.basis.mT @ self.basis
         self.pose = None if pose is None else as_pose(pose)
         if self.pose is not None:
-            inputs.common_steps(volume=steps, pose=len(self.pose))
+            _checks.steps(volume=steps, pose=len(self.pose))
 
     @property
     def num_steps(self) -> int:
@@ -47,7 +48,7 @@ class Volume:
     def transformed(self, pose: Any) -> Volume:
         """``pose * self``."""
         pose = as_pose(pose)
-        inputs.common_steps(volume=self.num_steps, pose=len(pose))
+        _checks.steps(volume=self.num_steps, pose=len(pose))
         moved = copy.copy(self)
         moved.pose = pose if self.pose is None else pose * self.pose
         return moved

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import _checks
 from ..arrays import as_tensor
 from ..geometry.inputs import is_at_hand
 from .convert import as_pair, as_result
@@ -93,8 +94,7 @@ def _mean(values: Tensor, weights: Tensor | None, dims: tuple[int, ...] | None) 
 
 
 def _pair(a: Any, b: Any, mask: Any, per_view: bool) -> tuple[Tensor, Tensor, Tensor | None]:
-    if isinstance(a, Tensor) and isinstance(b, Tensor) and a.device != b.device:
-        raise ValueError(f"a is on {a.device} and b on {b.device}; move them to one device.")
+    _checks.same_device(a=a, b=b)
     first, second = as_pair(a, b)
     short, long = sorted([first.shape, second.shape], key=len)
     if long[len(long) - len(short) :] != short or first.numel() == 0:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import arrays
+from .. import _checks, arrays
 from ..backend import Kernel
 from ..geometry import index_views
 from . import autograd, checks, kept, kernels, planar, sharding
@@ -101,7 +101,8 @@ def as_data(A: Operator, array: Any, *, forward: bool) -> Any:
 def locate(A: Operator, pose: Any, device: torch.device, name: str) -> tuple[Tensor, Tensor]:
     """The views' vectors and metric in voxel units, on the device of the argument ``name``."""
     vectors, metric = index_views(A.volume, A.geometry, pose)
-    checks.device(vectors, device, name)
+    if not vectors.is_cpu:  # a geometry on the CPU follows the data, as torch's scalars do
+        _checks.same_device(**{name: device, "the pose or geometry": vectors})
     vectors = arrays.send(vectors, device)
     if A._is_slice:
         vectors = planar.confine(vectors, A.geometry.is_cone, A.model)

@@ -1,6 +1,5 @@
 """Checks of an operator's arguments, with messages that say what to change."""
 
-import numbers
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import arrays
+from .. import _checks, arrays
 from ..geometry import Pose, hosts
 
 _AXES = {
@@ -20,12 +19,9 @@ _AXES = {
 
 
 def supersampling(value: Any, name: str) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        hint = f" To choose a model, write model={value!r}." if isinstance(value, str) else ""
-        raise TypeError(f"{name} must be an integer, not {value!r}.{hint}")
-    if int(value) < 1:
-        raise ValueError(f"{name} must be at least 1, not {value}.")
-    return int(value)
+    if isinstance(value, str):
+        raise TypeError(f"{name} must be an integer. To choose a model, write model={value!r}.")
+    return _checks.integer(value, name)
 
 
 def shape(
@@ -67,15 +63,6 @@ def batch(data: Sequence[int], pose: Sequence[int], name: str) -> tuple[int, ...
     return tuple(sizes)
 
 
-def device(vectors: Tensor, data: torch.device, name: str) -> None:
-    """A geometry on the CPU follows the data to any device, as torch's scalars do."""
-    if not vectors.is_cpu and vectors.device != data:
-        raise ValueError(
-            f"Mixed devices: {name} is on {data}, but the pose or geometry is on {vectors.device}. "
-            "Move them to one with `.to(device)`."
-        )
-
-
 def output(out: Any, expected: tuple[int, ...], place: torch.device, name: str) -> None:
     """Refuse an ``out`` that cannot hold a result of shape ``expected`` from input ``name``."""
     if isinstance(out, Tensor):
@@ -94,11 +81,7 @@ def output(out: Any, expected: tuple[int, ...], place: torch.device, name: str) 
         raise TypeError(f"out must have a floating-point type, not {out.dtype}.")
     if tuple(out.shape) != expected:
         raise ValueError(f"out must have shape {expected}, but has {tuple(out.shape)}.")
-    if where != place:
-        raise ValueError(
-            f"Mixed devices: {name} is on {place}, but out is on {where}. "
-            "Move them to one with `.to(device)`."
-        )
+    _checks.same_device(**{name: place}, out=where)
     repeats = (n > 1 and stride == 0 for n, stride in zip(expected, strides, strict=True))
     if 0 not in expected and any(repeats):
         raise ValueError("out is a broadcast view whose elements share memory; pass a full array.")
@@ -107,11 +90,3 @@ def output(out: Any, expected: tuple[int, ...], place: torch.device, name: str) 
 def separate(out: Any, data: Any, name: str) -> None:
     if arrays.overlap(out, data):
         raise ValueError(f"out overlaps {name} in memory; pass a separate array, or none.")
-
-
-def steps(count: int, views: int) -> None:
-    if count not in (1, views):
-        raise ValueError(
-            f"pose has {count} steps, but the scan has {views} views. "
-            "Give one pose, or one for each view."
-        )

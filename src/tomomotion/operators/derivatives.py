@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from .. import arrays
+from .. import _checks, arrays
 from ..backend import Views
 from ..geometry import Geometry, Pose, as_pose, rotations
 from ..geometry.beams import point_rows
@@ -37,7 +37,7 @@ def jacobian(A: Operator, volume: Any, pose: Any) -> tuple[Any, Any]:
     """``Operator.jacobian``."""
     outermost = A.volume.pose if pose is None else as_pose(pose)
     if outermost is not None and A.geometry.num_angles > 1:
-        checks.steps(len(outermost), A.geometry.num_angles)
+        _checks.steps(A.geometry.num_angles, pose=len(outermost))
     tangents = pose_tangents(A.geometry, Pose() if outermost is None else outermost)
     return along(A, volume, tangents, None if pose is None else outermost)
 

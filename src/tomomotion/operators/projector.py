@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import arrays
+from .. import _checks, arrays
 from ..geometry import Geometry, Volume, as_geometry, as_volume
 from . import autograd, calls, checks, derivatives, hosts
 from .kernels import Kernels
@@ -55,11 +55,7 @@ class Operator:
         steps, views = self.volume.num_steps, self.geometry.num_angles
         if views == 1 and steps > 1:
             self.geometry = self.geometry[[0] * steps]
-        elif steps not in (1, views):
-            raise ValueError(
-                f"The volume or its pose has {steps} steps, but the scan has {views} views. "
-                "Give one step, or one for each view."
-            )
+        _checks.steps(self.geometry.num_angles, volume_geometry=steps)
         if hosts.is_planar(volume_geometry) and self.geometry.det_shape[0] > 1:
             raise ValueError(
                 f"volume_geometry is 2D, but the detector has {self.geometry.det_shape[0]} rows. "

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ...geometry import Geometry, Pose, rotations
+from ...progress import Monitor
 from ..checks import initial_pose
-from ..monitor import Monitor
 from ..result import Fit, make_fit
 from . import descent
 from .measures import appraise, linearise

@@ -1,13 +1,13 @@
-"""The progress bar, history and callback that the estimators share."""
+"""The progress bar, history and callback that the estimators and ``wls`` share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from tqdm.auto import tqdm
 
-from ..arrays import is_true
-from ..geometry import Pose
+from .arrays import is_true
+from .geometry import Pose
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ class Monitor:
     """
 
     def __init__(
-        self, name: str, total: float, progress: bool | None, callback: Callback | None
+        self, name: str, total: float, progress: bool | None, callback: Callable[..., Any] | None
     ) -> None:
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function, not {type(callback).__name__}.")
@@ -56,9 +56,14 @@ class Monitor:
         self.history.append(float(loss))
         self._bar.set_postfix_str(f"{stage} loss {self.history[-1]:.4g}", refresh=False)
         self.advance(advance)
+        return self.call(
+            lambda: [Step(len(self.history) - 1, stage, self.history[-1], pose.detach())]
+        )
+
+    def call(self, arguments: Callable[[], Sequence[Any]]) -> bool:
+        """Call the callback, if any, with ``*arguments()``. Return whether it has asked to stop."""
         if self._callback is not None and not self.stopped:
-            step = Step(len(self.history) - 1, stage, self.history[-1], pose.detach())
-            self.stopped = is_true(self._callback(step))
+            self.stopped = is_true(self._callback(*arguments()))
         return self.stopped
 
     def advance(self, work: float) -> None:
