@@ -3,7 +3,7 @@
 import astra
 import numpy as np
 import torch
-from head_scans import cube, head, random_pose, with_photons
+from head_scans import cube, head, with_photons
 
 import tomomotion as tm
 
@@ -19,8 +19,9 @@ def orbit(beam="cone", shape=(32, 32), pixel=7.5, span=None):
     return tm.as_geometry(astra.create_proj_geom("parallel3d", pixel, pixel, *shape, angles))
 
 
-def jitter(shift=6.0, degrees=2.0):
-    return random_pose(VIEWS, shift, degrees)
+def jitter(shift=6.0, degrees=2.0, seed=0):
+    t, r = np.random.default_rng(seed).normal(size=(2, VIEWS, 3))
+    return tm.Pose(shift * t, np.radians(degrees) * r)
 
 
 def drift():

@@ -1,11 +1,11 @@
 """X-ray projectors that are differentiable in pose and geometry, and motion estimation on them."""
 
 from . import distributed, losses, nn, phantom, plot
-from .estimate.align import align
-from .estimate.autofocus import autofocus
 from .estimate.calibrate import calibrate
 from .estimate.register import register
 from .estimate.result import Fit, Status
+from .estimate.self_consistency.align import align
+from .estimate.self_consistency.autofocus import autofocus
 from .geometry import Geometry, Pose, Volume, as_geometry, cone_vec, from_matrices, parallel_vec
 from .operators import Operator, operator
 from .operators.bridge import bridge

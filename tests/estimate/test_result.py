@@ -47,3 +47,85 @@ def test_the_status_follows_converged_in_a_fit_that_was_made_by_hand():
     assert changed.status.tolist() == ["unknown", "converged", "unsettled", "converged"]
     built = tm.Fit(fit.pose, fit.geometry, fit.score, flags, [], None)
     assert built.status.tolist() == ["unknown", "converged", "unknown", "converged"]
+
+
+def test_the_summary_names_the_doubtful_views_with_advice():
+    text = " ".join(example(covariance=4 * torch.eye(6).expand(4, 6, 6)).summary().split())
+    assert text.startswith("2 of 4 views converged")
+    assert f"outlier, in view 1: {tm.Status.OUTLIER.advice}" in text
+    assert f"standard deviations: {12**0.5:.2g} and" in text
+    assert "stopped" not in text
+    failed = dataclasses.replace(example(), converged=np.arange(4) == 2, reasons=None)
+    assert "unknown, in 3 views (0-1, 3)" in failed.summary()
+
+
+@pytest.mark.parametrize("like", [np.zeros(1), torch.zeros(1)])
+@pytest.mark.parametrize("covariance", [None, torch.rand(4, 9, 9)])
+def test_a_saved_fit_comes_back(tmp_path, like, covariance):
+    fit = example(like, covariance=covariance)
+    fit.save(tmp_path / "a fit")
+    back = tm.Fit.load(str(tmp_path / "a fit"))
+    assert [each.name for each in tmp_path.iterdir()] == ["a fit"]
+    for name in ("matrix", "translation", "center"):
+        torch.testing.assert_close(getattr(back.pose, name), getattr(fit.pose, name))
+    assert torch.equal(back.geometry.vectors, fit.geometry.vectors)
+    assert (back.geometry.det_shape, back.geometry.is_cone) == ((6, 8), True)
+    for name in ("score", "converged", "status", "history", "covariance"):
+        assert type(getattr(back, name)) is type(getattr(fit, name))
+        np.testing.assert_array_equal(getattr(back, name), getattr(fit, name))
+
+
+def edited(path, **changes):
+    example().save(path)
+    with np.load(path) as file:
+        entries = {**file, **changes}
+    np.savez(path, **{name: value for name, value in entries.items() if value is not None})
+    return path
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"version": 2}, "newer tomomotion"),
+        ({"geometry.kind": "sphere"}, "newer tomomotion"),
+        ({"format": None}, "not from Fit.save"),
+        ({"score": None}, "lacks 'score'"),
+        ({"converged": np.ones(3, bool)}, "converged"),
+        ({"pose.rotation": np.full((4, 3), np.nan)}, "damaged"),
+        ({"score": np.array([print] * 4)}, "damaged"),
+    ],
+)
+def test_a_newer_or_foreign_file_is_refused(tmp_path, changes, message):
+    with pytest.raises(ValueError, match=message):
+        tm.Fit.load(edited(tmp_path / "fit.npz", **changes))
+
+
+def test_entries_and_reasons_of_a_later_release_do_no_harm(tmp_path):
+    path = edited(tmp_path / "fit.npz", colour="red", status=["converged", "new"] * 2)
+    assert tm.Fit.load(path).status.tolist() == ["converged", "unknown", "unknown", "converged"]
+
+
+def test_a_file_that_is_cut_short_or_corrupt_is_refused(tmp_path):
+    path, fit = tmp_path / "fit.npz", example()
+    fit.save(path)
+    whole = path.read_bytes()
+    flipped = whole.replace(fit.score.tobytes(), fit.score[::-1].tobytes())
+    for content in (flipped, *(whole[:length] for length in range(0, len(whole), 211))):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match=r"fit\.npz is damaged"):
+            tm.Fit.load(path)
+
+
+def test_an_interrupted_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def interrupted(file, **entries):
+        file.write(b"PK")
+        raise KeyboardInterrupt
+
+    example().save(path := tmp_path / "fit.npz")
+    old = path.read_bytes()
+    monkeypatch.setattr(np, "savez", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        example().save(path)
+    assert (list(tmp_path.iterdir()), path.read_bytes()) == ([path], old)
+    with pytest.raises(FileNotFoundError, match="folder does not exist"):
+        example().save(tmp_path / "missing" / "fit.npz")

@@ -1,5 +1,7 @@
 """What every estimator returns."""
 
+import os
+import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum
@@ -10,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..geometry import Geometry, Pose
+from . import fit_file
 
 
 class Status(str, Enum):
@@ -128,8 +131,8 @@ class Fit:
         reasons = self.reasons or ()
         if len(reasons) != len(converged):
             reasons = (Status.UNKNOWN,) * len(converged)
-        failures = (Status.UNKNOWN if each == "converged" else Status(each) for each in reasons)
-        pairs = zip(converged, failures, strict=True)
+        known = {each.value: each for each in Status if each is not Status.CONVERGED}
+        pairs = zip(converged, (known.get(each, Status.UNKNOWN) for each in reasons), strict=True)
         return np.array([Status.CONVERGED if good else why for good, why in pairs], dtype=object)
 
     @property
@@ -138,6 +141,47 @@ class Fit:
         if self.covariance is None:
             return None
         return self.covariance.diagonal(0, -2, -1) ** 0.5
+
+    def summary(self) -> str:
+        """A few lines for a person: what was found, how surely, and what to do about doubts."""
+        status, score = self.status, torch.as_tensor(self.score).nanmedian()
+        good = int((status == Status.CONVERGED).sum())
+        lines = [f"{good} of {len(status)} views converged; the median score is {score:.4g}."]
+        shift, angle = self.pose.translation.detach(), self.pose.rotation.detach().rad2deg()
+        for name, values, unit in (("Translation", shift, ""), ("Rotation", angle, "°")):
+            sizes = values.norm(dim=-1)
+            typical, largest = sizes.square().mean().sqrt(), sizes.max()
+            lines.append(f"{name}: {typical:.3g}{unit} rms, {largest:.3g}{unit} at most.")
+        if self.covariance is not None:
+            std = torch.as_tensor(self.std)
+            shift, angle = (part.norm(dim=1).median() for part in (std[:, :3], std[:, 3:6]))
+            lines.append(f"Median standard deviations: {shift:.2g} and {angle.rad2deg():.2g}°.")
+        for reason in Status:
+            if reason is not Status.CONVERGED and len(views := np.flatnonzero(status == reason)):
+                text = f"{reason}, in {_name_views(views)}: {reason.advice}"
+                lines.append(textwrap.fill(text, 100, subsequent_indent="    "))
+        return "\n".join(lines)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write an ``.npz`` file that opens without pickle. It appears whole or not at all.
+
+        Example:
+            >>> import tempfile
+            >>> pg = tm.as_geometry(astra.create_proj_geom("parallel", 1, 8, [0, 1]))
+            >>> fit = tm.Fit(tm.Pose((0, 3, 4)), pg, np.ones(2), np.array([True, True]))
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     fit.save(f"{folder}/fit.npz")
+            ...     print(tm.Fit.load(f"{folder}/fit.npz").summary())
+            2 of 2 views converged; the median score is 1.
+            Translation: 5 rms, 5 at most.
+            Rotation: 0° rms, 0° at most.
+        """
+        fit_file.write(path, self)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Fit":
+        """Read what ``save`` wrote, onto the CPU. A damaged or newer file raises a ValueError."""
+        return fit_file.read(path, cls)
 
     def to(self, device: torch.device | str) -> "Fit":
         """This result with its tensors on another device."""
@@ -187,3 +231,11 @@ def make_fit(
         None if covariance is None else convert(covariance),
         reasons=tuple(names[code] for code in status.tolist()),
     )
+
+
+def _name_views(views: np.ndarray, most: int = 8) -> str:
+    """Such as ``5 views (2, 7-10)``, with up to ``most`` runs."""
+    runs = np.split(views, np.flatnonzero(np.diff(views) > 1) + 1)
+    names = [f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]
+    listed = ", ".join(names[:most] + ["..."] * (len(names) > most))
+    return f"{len(views)} views ({listed})" if len(views) > 1 else f"view {listed}"

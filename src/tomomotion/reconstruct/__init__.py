@@ -1,6 +1,6 @@
 """Reconstruction with a pose for each view."""
 
-from .analytic import fdk
-from .iterative import wls
+from .fdk import fdk
+from .wls import wls
 
 __all__ = ["fdk", "wls"]

@@ -1,16 +1,25 @@
 """The ramp filter, and the weighting and padding that come before it."""
 
 import math
-from numbers import Real
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from .. import _checks
 from ..geometry import Geometry, Volume
-from .band import Band
-from .orbit import NoOrbitError, corners, fit_orbit, is_sideways, pixel_steps, to_pixels, transposed
+from ..geometry.orbit import NoOrbitError, corners, fit_orbit, is_sideways, pixel_steps, transposed
+from .truncation import Band
 from .weights import RayWeights
-from .windows import WINDOWS
+
+WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {
+    "ram-lak": torch.ones_like,
+    "shepp-logan": lambda f: torch.sinc(f / 2),
+    "cosine": lambda f: torch.cos(math.pi / 2 * f),
+    "hamming": lambda f: 0.54 + 0.46 * torch.cos(math.pi * f),
+    "hann": lambda f: 0.5 + 0.5 * torch.cos(math.pi * f),
+}
+"""Each on [0, 1]; for the ramp, that is the frequency over the cutoff."""
 
 _LEVEL = 0.02  # rows that climb less than this against the orbit are filtered as they lie
 
@@ -26,7 +35,10 @@ class ScanFilter:
     def __init__(
         self, volume: Volume, geometry: Geometry, window: str, cutoff: float, pad: float
     ) -> None:
-        _check_options(window, cutoff, pad)
+        if not isinstance(window, str) or window not in WINDOWS:
+            raise ValueError(f"window must be one of {tuple(WINDOWS)}, not {window!r}.")
+        cutoff = _checks.number(cutoff, "cutoff", positive=True, most=1)
+        pad = _checks.number(0.5 * pad if isinstance(pad, bool) else pad, "pad", most=4)
         orbit = fit_orbit(geometry)
         self.sideways = is_sideways(geometry, orbit)
         if self.sideways:
@@ -45,16 +57,14 @@ class ScanFilter:
         # Where opposite rays have weights that make up for each other, there is no band.
         centred = torch.arange(columns).to(run) - (columns - 1) / 2
         lateral = self.weights.mean_lateral(centred) if self.weights.is_even else centred
-        self.band = Band(lateral, round((0.5 if pad is True else pad) * columns))
+        self.band = Band(lateral, round(pad * columns))
         extent = columns + self.band.reach
-        shadow = float(to_pixels(geometry.detach(), corners(volume))[..., 1].abs().max())
-        self.margin = min(max(math.ceil(shadow - columns / 2) + 1, 1), extent)
+        shadow = float(geometry.detach().project_point(corners(volume))[..., 1].abs().max())
+        self.margin = max(math.ceil(min(shadow - columns / 2 + 1, extent)), 1)
         self.rim = math.ceil(steepest * extent) if steepest > _LEVEL else 0
         self.length = _fast_length(2 * (extent + self.margin))
         self.kernel = _ramp(self.length, window, cutoff)
-        self.geometry = Geometry(
-            geometry.vectors, (rows + 2, columns + 2 * self.margin), geometry.is_cone
-        )
+        self.geometry = geometry.replace(det_shape=(rows + 2, columns + 2 * self.margin))
 
     def __call__(self, projections: Tensor, views: slice) -> Tensor:
         """Filter ``(..., rows, views, columns)``, the part of the scan that ``views`` names."""
@@ -101,14 +111,3 @@ def _ramp(length: int, window: str, cutoff: float) -> Tensor:
 def _fast_length(least: int) -> int:
     """The next even length that is a power of two times 1, 3, 5 or 9."""
     return min(odd << max(1, math.ceil(math.log2(least / odd))) for odd in (1, 3, 5, 9))
-
-
-def _check_options(window: str, cutoff: float, pad: float) -> None:
-    if not isinstance(window, str) or window not in WINDOWS:
-        raise ValueError(f"window must be one of {tuple(WINDOWS)}, not {window!r}.")
-    if not isinstance(cutoff, Real) or not 0 < cutoff <= 1:
-        raise ValueError(
-            f"cutoff must be a share of the Nyquist frequency in (0, 1], not {cutoff!r}."
-        )
-    if not isinstance(pad, Real) or not 0 <= pad <= 4:
-        raise ValueError(f"pad must be a share of the detector's width from 0 to 4, not {pad!r}.")

@@ -1,7 +1,8 @@
 """How much each measured ray counts in filtered backprojection.
 
 For a source on any plane curve, a ray counts by how far the source moves across it during the view,
-times its share among the rays that measure the same line. On a circle this is FDK's cosine weight.
+which on a circle is FDK's cosine weight, times a redundancy weight that adds up to one over the
+rays on the same line.
 """
 
 import math
@@ -10,11 +11,11 @@ import torch
 from torch import Tensor
 
 from ..geometry import Geometry
-from .orbit import Orbit, dot, pixel_steps
+from ..geometry.orbit import Orbit, dot, pixel_steps
 
 _HOLE = math.radians(10)  # a narrower gap between views is always bridged
 _FEATHER = math.radians(30)  # the arc over which a short scan fades in and out
-_OFFSET = 0.05  # a detector further off centre than this share of its width is a half fan
+_OFFSET = 0.05  # a detector further off centre than this fraction of its width is a half fan
 _SEAM = 8  # a half fan fades over at least so many columns, or it would ring
 
 

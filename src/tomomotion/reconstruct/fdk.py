@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from .. import arrays
+from .._typing import Array, ToPose
 from ..geometry import Volume
+from ..geometry.orbit import at_rest
 from ..operators import Operator, check_operator, checks, sharding
 from .filters import ScanFilter
-from .orbit import at_rest
 
 _FILTER_PIXELS = 1 << 18  # filtered at a time, so that the spectra stay in the cache
 _BACKPROJECT_VIEWS = 16  # at least this many share one pass over the volume
@@ -19,8 +20,8 @@ _BACKPROJECT_VIEWS = 16  # at least this many share one pass over the volume
 
 def fdk(
     A: Operator,
-    y: Any,
-    pose: Any = None,
+    y: Array,
+    pose: ToPose | None = None,
     *,
     window: str = "ram-lak",
     cutoff: float = 1.0,
@@ -38,12 +39,20 @@ def fdk(
         pose: The object's pose: one for all views, or one for each.
         window: ``"ram-lak"``, ``"shepp-logan"``, ``"cosine"``, ``"hamming"`` or ``"hann"``, from
             the sharpest to the least noisy.
-        cutoff: Where the window ends, as a share of the detector's Nyquist frequency.
-        pad: For an object wider than the detector: the share of the detector's width over which
+        cutoff: Where the window ends, as a fraction of the detector's Nyquist frequency.
+        pad: For an object wider than the detector: the fraction of the detector's width over which
             the data fade out on each side. 0.5, or True, suits most such scans.
 
     Returns:
         ``(..., z, y, x)`` attenuation per unit of length, as the input's kind of array.
+
+    Example:
+        >>> angles = np.linspace(0, np.pi, 60, endpoint=False)
+        >>> pg = astra.create_proj_geom("parallel", 1.0, 48, angles)
+        >>> A = tm.operator(astra.create_vol_geom(32, 32), pg)
+        >>> x = tm.fdk(A, A(np.ones((32, 32))), window="hann")
+        >>> print(f"{x[8:24, 8:24].mean():.2f}")
+        1.00
     """
     check_operator(A)
     data = arrays.unwrap(y)
@@ -53,7 +62,7 @@ def fdk(
     data = data.unsqueeze(-3) if A.is_2d else data
 
     with torch.set_grad_enabled(torch.is_grad_enabled() and isinstance(arrays.unwrap(y), Tensor)):
-        volume, geometry = at_rest(A, pose)
+        volume, geometry = at_rest(A.volume, A.geometry, pose)
         ramp = ScanFilter(volume, geometry, window, cutoff, pad)
         step = max(_BACKPROJECT_VIEWS, arrays.view_chunks(data.shape)[0].stop)
         local, own, add_up = A.share(data, geometry.vectors)

@@ -3,20 +3,22 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from .. import losses
-from ..geometry import Geometry, Volume, as_volume, hosts
-from ..operators import Operator, check_operator
-from ..reconstruct.filters import ScanFilter
-from ..reconstruct.weights import cells
-from .freedom import trend_basis
-from .gantry import Gantry
-from .scales import smoothing_matrix
+from ... import losses
+from ...geometry import Geometry, Volume, as_volume, hosts
+from ...operators import Operator, check_operator
+from ...reconstruct.filters import ScanFilter
+from ...reconstruct.weights import cells
+from ..resample import resample
+from .frame import Frame
+from .motion_model import MotionModel, trend_basis
+from .settings import AutofocusSettings
+from .support import smoothing_matrix
 
 Metric = Callable[[Tensor], Tensor]
 Measure = Callable[[Tensor, Tensor | None], Tensor]
@@ -27,63 +29,53 @@ _METRICS: dict[str, Callable[..., Tensor]] = {
     "total_variation": functools.partial(losses.total_variation, relative=True),
     "variance": losses.negative_variance,
 }
-_TREND = 16  # the knots of the part of the spin that the weights follow
-_BLUR = 0.45  # in pixels the size of a voxel: enough against aliasing, and no more
+SETTINGS = AutofocusSettings()
 
 
-class Filtered(NamedTuple):
-    projections: Tensor
-    geometry: Geometry
-
-
-def filter_scan(gantry: Gantry, volume: Volume, data: Any) -> Filtered:
+def filter_scan(frame: Frame, volume: Volume, data: Any) -> tuple[Tensor, Geometry]:
     """Weight and filter the whole scan for its nominal geometry."""
     # Padding changes nothing unless the object leaves the detector, whose edge would then shine.
-    ramp = ScanFilter(volume, gantry.geometry, "ram-lak", 1.0, 0.25)
-    parts = [ramp(y, views) for y, views in gantry.read(data)]
-    return Filtered(torch.cat(parts, 1), ramp.geometry)
+    ramp = ScanFilter(volume, frame.geometry, "ram-lak", 1.0, 0.25)
+    return torch.cat([ramp(y, views) for y, views in frame.read(data)], 1), ramp.geometry
 
 
-class Focus:
-    """The metric of the image, binned so many times, as a function of ``(views, 6)`` parameters.
+class Sharpness:
+    """The metric of the image, binned so many times, as a function of the model's parameters.
 
     Attributes:
-        spacing: The size of the finest detail, in the gantry's unit.
+        spacing: The size of the finest detail, in the frame's unit.
     """
 
     def __init__(
         self,
         A: Operator,
-        gantry: Gantry,
-        filtered: Filtered,
+        model: MotionModel,
+        filtered: tuple[Tensor, Geometry],
         volume: Volume,
         mask: Tensor | None,
         measure: Measure,
         binning: int,
     ) -> None:
-        y, geometry = filtered
+        (y, geometry), frame = filtered, model.frame
         grid = volume.resampled([math.ceil(n / binning) if n >= 8 else n for n in volume.shape])
-        self.spacing = binning * max(1.0, gantry.voxel_size(volume))
-        sizes = zip(geometry.det_shape, gantry.pitch, strict=True)
+        self.spacing = binning * max(1.0, frame.voxel_size(volume))
+        sizes = zip(geometry.det_shape, frame.pitch, strict=True)
         shape = [n if n < 8 else min(n, max(4, round(n * p / self.spacing))) for n, p in sizes]
-        rows, columns = (
-            smoothing_matrix(old, new, _BLUR).to(y)
-            for old, new in zip(geometry.det_shape, shape, strict=True)
-        )
+        rows, columns = map(smoothing_matrix, geometry.det_shape, shape, [SETTINGS.blur] * 2)
         # The backprojector's weight is the volume of a voxel over the area of a pixel.
         gain = math.prod(grid.shape) / math.prod(volume.shape)
-        gain *= math.prod(geometry.det_shape) / math.prod(shape) / gantry.unit
-        self.projections = (torch.tensordot(gain * rows, y, 1) @ columns.T).contiguous()
+        gain *= math.prod(geometry.det_shape) / math.prod(shape) / frame.unit
+        self.projections = resample(y, gain * rows, None, columns)
         self.A = A.replace(volume=grid, geometry=geometry.resampled(shape), model="astra")
         self.mask = mask
         if mask is not None:
             self.mask = interpolate(mask.to(y)[None, None], grid.shape, mode="area")[0, 0]
-        self.gantry, self.measure = gantry, measure
-        self.trend = trend_basis(len(gantry.angles), _TREND)
-        self.arcs, _, self.holes = cells(gantry.angles, torch.ones_like(gantry.angles))
+        self.model, self.measure = model, measure
+        self.trend = trend_basis(len(frame.angles), SETTINGS.weight_knots)
+        self.arcs, _, self.holes = cells(frame.angles, torch.ones_like(frame.angles))
 
     def __call__(self, parameters: Tensor) -> Tensor:
-        pose = self.gantry.pose(parameters)
+        pose = self.model.pose(parameters)
         weights = self._weights(pose.rotation[:, 0]).to(self.projections)
         image = self.A.T(self.projections * weights[:, None], pose=pose)
         if not image.any():
@@ -103,7 +95,7 @@ class Focus:
         gradient costs a projection. A full turn does without it; a short scan would stretch.
         """
         spin = spin if len(self.holes) else spin.detach()
-        angles = self.gantry.angles + self.trend @ (spin @ self.trend)
+        angles = self.model.frame.angles + self.trend @ (spin @ self.trend)
         return cells(angles, torch.ones_like(angles))[0] / self.arcs
 
 

@@ -2,7 +2,7 @@
 
 Alternating between reconstruction and registration stalls, because the volume absorbs most of any
 motion that changes slowly from view to view. Here the motion is eliminated from the linearised
-problem instead, at the cost of a 6×6 solve a view, and conjugate gradients run on the volume that
+problem instead, at the cost of a small solve a view, and conjugate gradients run on the volume that
 remains. Each of their steps then already includes the motion's best answer to it.
 """
 
@@ -14,12 +14,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool3d
 
-from ..geometry import Geometry
-from ..operators import Operator
-from ..reconstruct.filters import ramp_taps
-from .freedom import Freedom, parameters
-from .prior import independent_samples, learn_prior
-from .scales import Scale, enclose, transfer
+from ...geometry import Geometry
+from ...operators import Operator
+from ...reconstruct.filters import ramp_taps
+from .motion_model import MotionModel, parameters
+from .motion_prior import independent_samples, learn_prior
+from .schur import schur_solver
+from .support import Scale, enclose, transfer
 
 Follower = Callable[[Tensor], tuple[Tensor, Tensor]]
 """From a change of the residual, the change of state that answers it and what then remains."""
@@ -56,12 +57,12 @@ class JointProblem:
         self,
         A: Operator,
         scale: Scale,
-        freedom: Freedom,
+        model: MotionModel,
         state: Tensor,
         previous: "JointProblem | None" = None,
     ) -> None:
-        self.scale, self.freedom, self.state = scale, freedom, state
-        self.caps: Tensor = state.new_ones(6) if previous is None else previous.caps
+        self.scale, self.model, self.state = scale, model, state
+        self.caps: Tensor = state.new_ones(model.size) if previous is None else previous.caps
         grid, self.coverage = enclose(A, scale, self._geometry(), carve=previous is not None)
         self.A: Operator = A.replace(volume=grid, geometry=scale.geometry, model="astra")
         self.x: Tensor = torch.zeros_like(self.coverage)
@@ -76,9 +77,9 @@ class JointProblem:
 
     def settle(self, iterations: int) -> float:
         """Improve the volume alone, and return the loss."""
-        B, rest = self.A.replace(geometry=self._geometry()), self.freedom.rest()
+        B, rest = self.A.replace(geometry=self._geometry()), self.model.rest()
         residual = self._filter(B(self.x)) - self.data
-        self._descend(residual, residual.new_ones(1), lambda image: (rest, image), iterations)
+        self._minimise(residual, residual.new_ones(1), lambda image: (rest, image), iterations)
         return float(residual.norm() / self.data.norm())
 
     def step(self, iterations: int) -> Progress:
@@ -93,27 +94,27 @@ class JointProblem:
         samples = independent_samples(residual.unflatten(1, shape), J[:, 0].unflatten(1, shape))
         weights = samples * (trust / typical).double().cpu()
 
-        def pull(image: Tensor) -> Tensor:
+        def jt_times(image: Tensor) -> Tensor:
             return weights * (image[:, None] @ J.mT)[:, 0].double().cpu()
 
-        def push(change: Tensor) -> Tensor:
+        def j_times(change: Tensor) -> Tensor:
             return (parameters(change).to(J)[:, None] @ J)[:, 0]
 
         def follow(image: Tensor) -> tuple[Tensor, Tensor]:
-            change = solve(-pull(image))
-            return change, image + push(change)
+            change = solve(-jt_times(image))
+            return change, image + j_times(change)
 
-        curvature, gradient = weights[:, :, None] * (J @ J.mT).double().cpu(), pull(residual)
-        prior = learn_prior(self.freedom, self.scale, self.caps, self.state, curvature, gradient)
-        solve = self.freedom.solver(curvature, prior)
-        present = (curvature @ parameters(self.state)[:, :, None])[:, :, 0]
+        hessian, gradient = weights[:, :, None] * (J @ J.mT).double().cpu(), jt_times(residual)
+        caps = self.caps * (self.model.in_plane | (not self.scale.is_flat))
+        prior = learn_prior(self.model, self.state, hessian, gradient, self.scale.pitch[1], caps)
+        solve = schur_solver(self.model, hessian, prior)
+        present = (hessian @ parameters(self.state)[:, :, None])[:, :, 0]
         change = solve(present - gradient) - self.state
-        residual += push(change)
-        change += self._descend(residual, trust, follow, iterations)
+        residual += j_times(change)
+        change += self._minimise(residual, trust, follow, iterations)
         self.state = self.state + change
 
-        gantry = self.freedom.gantry
-        travel = parameters(change) * gantry.lever / gantry.radian
+        travel = parameters(change) * self.model.radian[0] / self.model.radian
         return Progress(
             loss=float(residual.norm() / self.data.norm()),
             moved=travel.norm(dim=1) / self.scale.pitch[1],
@@ -132,7 +133,7 @@ class JointProblem:
             self.settle(2)
 
     def without(self, doubtful: Tensor, cap: float) -> "JointProblem":
-        """A copy that resets some parameters and caps their spread, with an empty volume."""
+        """A copy that resets some parameters and caps their prior, with an empty volume."""
         other = copy.copy(self)
         other.caps = self.caps.where(~doubtful, cap)
         other.state = torch.cat([self.state[:-1] * ~doubtful, self.state[-1:]])
@@ -144,13 +145,13 @@ class JointProblem:
         return self._filter(self.scale.noise).square().sum(1).cpu()
 
     def _linearise(self) -> tuple[Tensor, Tensor]:
-        """The residual, and its ``(views, 6, pixels)`` derivatives."""
-        gantry, now = self.freedom.gantry, parameters(self.state)
-        tangents = gantry.tangents(self.A.geometry, now)
-        images, slopes = self.A.derivatives(self.x, tangents, pose=gantry.pose(now))
-        J = images.new_empty(len(self.data), 6, self.data.shape[1])
-        for index, slope in enumerate(slopes):
-            J[:, index] = self._filter(slope)
+        """The residual, and its ``(views, size, pixels)`` Jacobian."""
+        model, now = self.model, parameters(self.state)
+        tangents = model.tangents(self.A.geometry, now)
+        images, derivatives = self.A.derivatives(self.x, tangents, pose=model.pose(now))
+        J = images.new_empty(len(self.data), model.size, self.data.shape[1])
+        for index, derivative in enumerate(derivatives):
+            J[:, index] = self._filter(derivative)
         return self._filter(images) - self.data, J
 
     def _remove_flicker(self, residual: Tensor) -> None:
@@ -161,7 +162,7 @@ class JointProblem:
         self.data.addr_(offsets, level)
         residual.addr_(offsets, level, alpha=-1)
 
-    def _descend(
+    def _minimise(
         self,
         residual: Tensor,
         trust: Tensor,
@@ -174,7 +175,7 @@ class JointProblem:
         come from the projections, so the cost falls although it is not the exact transpose.
         """
         B = self.A.replace(geometry=self._geometry())
-        change, last, size, gain = self.freedom.rest(), None, 0.0, self._gain()
+        change, last, size, gain = self.model.rest(), None, 0.0, self._gain()
         for _ in range(iterations):
             gradient = B.T(self._unfilter(trust * residual))
             volume = gain * _smoothed(_smoothed(gain * gradient))
@@ -207,7 +208,7 @@ class JointProblem:
         return gain.sqrt()
 
     def _geometry(self) -> Geometry:
-        pose = self.freedom.gantry.pose(parameters(self.state))
+        pose = self.model.pose(parameters(self.state))
         return self.scale.geometry.transformed(pose.inv).detach()
 
     def _filter(self, projections: Tensor) -> Tensor:

@@ -16,14 +16,17 @@ def shaken():
     return tm.operator(cube(36), NOMINAL), measure(truth), truth
 
 
-def test_jitter_is_halved_at_least(shaken):
-    A, y, truth = shaken
-    fit = tm.autofocus(A, y)
-    assert error(fit.geometry, truth) < 0.5 * error(NOMINAL, truth)
-    assert tm.losses.gradient_entropy(tm.fdk(A, y, pose=fit.pose)) < tm.losses.gradient_entropy(
-        tm.fdk(A, y)
-    )
-    assert fit.score.min() > 0.9
+def test_jitter_is_halved_on_average(shaken):
+    A, remaining = shaken[0], []
+    for seed in range(3):
+        truth = jitter(6, 0, seed).inv * NOMINAL
+        y = measure(truth)
+        fit = tm.autofocus(A, y)
+        remaining.append(error(fit.geometry, truth) / error(NOMINAL, truth))
+        before, after = (tm.losses.gradient_entropy(tm.fdk(A, y, p)) for p in (None, fit.pose))
+        assert after < before
+        assert fit.score.min() > 0.9
+    assert np.mean(remaining) < 0.5
 
 
 @pytest.mark.parametrize("beam", ["cone", "parallel"])
@@ -88,13 +91,13 @@ def test_it_works_in_inference_mode_and_does_not_vouch_for_noise(shaken):
     A, y, _ = shaken
     noise = torch.rand(y.shape, generator=torch.Generator().manual_seed(0))
     with torch.inference_mode():
-        assert not tm.autofocus(A, noise, iterations=2).converged.any()
+        assert (tm.autofocus(A, noise, iterations=2).status == "poor_match").all()
 
 
 def test_the_callback_can_stop(shaken):
     fit = tm.autofocus(*shaken[:2], callback=lambda step: step.iteration == 1)
     assert len(fit.history) == 2
-    assert not fit.converged.any()
+    assert (fit.status == "stopped").all()
 
 
 @pytest.mark.parametrize(

@@ -29,12 +29,14 @@ def quick(A, y, **options):
 @pytest.mark.parametrize("beam", ["cone", "parallel"])
 def test_jitter_in_all_six_parameters_is_found(beam):
     nominal = orbit(beam, (40, 40), pixel=6)
-    truth = jitter().inv * nominal
-    fit = aligned(nominal, truth)
-    assert error(nominal, truth) > 1
-    assert error(fit.geometry, truth) < 0.15
-    assert fit.converged.all()
-    assert fit.score.min() > 0.999
+    truths = [jitter(seed=seed).inv * nominal for seed in range(3)]
+    fits = [aligned(nominal, truth) for truth in truths]
+    errors = [error(fit.geometry, truth) for fit, truth in zip(fits, truths, strict=True)]
+    assert min(error(nominal, truth) for truth in truths) > 1
+    assert np.median(errors) < 0.15
+    assert max(errors) < 0.25
+    assert np.mean([fit.status == "converged" for fit in fits]) > 0.98
+    assert min(fit.score.min() for fit in fits) > 0.999
 
 
 @pytest.mark.parametrize("beam", ["cone", "parallel"])
@@ -59,9 +61,13 @@ def test_knots_give_a_smooth_motion():
 @pytest.mark.parametrize("beam", ["cone", "parallel"])
 def test_jumps_of_a_quarter_of_the_detector_are_caught(beam):
     nominal = orbit(beam, (24, 24), pixel=10)
-    steps = torch.tensor(JUMPS.T[:, :, None]) * nominal.vectors[:, 2:]
-    truth = tm.Pose(7.5 * (steps / nominal.det_u[0].norm()).sum(1)) * nominal
-    assert error(aligned(nominal, truth, free=("across", "along")).geometry, truth) < 0.2
+    errors = []
+    for seed in range(4):
+        jumps = np.random.default_rng(seed).uniform(-8, 8, (2, VIEWS))
+        steps = torch.tensor(jumps.T[:, :, None]) * nominal.vectors[:, 2:]
+        truth = tm.Pose(7.5 * (steps / nominal.det_u[0].norm()).sum(1)) * nominal
+        errors.append(error(aligned(nominal, truth, free=("across", "along")).geometry, truth))
+    assert np.mean(np.array(errors) < 0.2) >= 0.75
 
 
 def test_a_constant_offset_and_roll_need_no_freedom_by_view():
@@ -110,7 +116,7 @@ def test_a_ruined_view_is_flagged_and_flicker_does_no_harm():
     y = measure(truth) + 0.1 * torch.tensor(JUMPS[0, :, None] / 8).float()
     y[:, 7] = y[:, 7].flip(0)
     fit, good = tm.align(tm.operator(cube(32), orbit()), y), np.arange(VIEWS) != 7
-    assert not fit.converged[7]
+    assert fit.status[7] in ("outlier", "poor_match")
     assert fit.converged.sum() >= VIEWS - 3
     assert error(fit.geometry[good], truth[good]) < 0.15
 

@@ -10,51 +10,39 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .gantry import PARAMETERS
-from .joint import JointProblem, Progress
+from .gauss_newton import JointProblem, Progress
+from .motion_model import PARAMETERS
+from .settings import SelectionSettings
 
-HELD = 0.0015
-"""The spread left to a doubtful parameter, in radians or their like."""
-
-_SMALL = 0.005  # a motion up to this size needs no proof of its worth
-_PRICE = 3.0  # the share of the unexplained residual that a motion must explain, per radian
-_ENOUGH = 0.4  # no motion needs to explain a larger share than this
-_CLEAR = 4.0  # one that explains so many times what it must is not tested further
-_LUCK = 3.0  # it must also explain so many times what one free number a view does by chance
-
+SELECTION = SelectionSettings()
 _SPIN = PARAMETERS.index("spin")
-_CLEAR_SPIN = 100.0
-"""Spin can gain almost so many times chance from nothing, by moving views apart until the volume
-fits some of them alone. Others then fit worse, whereas a real spin is good for nearly all."""
-
-_HARM = 3.0  # so what spin costs a view counts so many times what it gains another
 
 
 def find_doubtful(problem: JointProblem) -> Tensor:
-    """``(6,)`` booleans: the parameters whose motion explains too little for how large it is."""
-    sizes = problem.state[:-1].square().mean(0).sqrt() / problem.freedom.gantry.radian
-    suspects = sizes > _SMALL
+    """``(size,)`` booleans: the parameters whose motion explains too little for how large it is."""
+    sizes = problem.state[:-1].square().mean(0).sqrt() / problem.model.radian
+    suspects = sizes > SELECTION.small_std
     suspects[0] = False  # whatever has a shadow shows its shift across the axis
     doubtful = torch.zeros_like(suspects)
     if not suspects.any():
         return doubtful
 
-    baseline = list(_refits(problem.without(doubtful, _SMALL)))
+    baseline = list(_refits(problem.without(doubtful, SELECTION.small_std)))
     squares = baseline[-1].squares
     unexplained = (squares - problem.noise()).median().clamp(min=0.1 * squares.median())
     chance = squares.mean() / baseline[-1].samples
     for index in suspects.nonzero()[:, 0].tolist():
-        share = min(_ENOUGH, _PRICE * float(sizes[index]))
-        needed = torch.maximum(share * unexplained, _LUCK * chance)
-        clear = torch.maximum(_CLEAR * needed, _CLEAR_SPIN * chance * (index == _SPIN))
-        trial = _refits(problem.without(torch.arange(6) == index, _SMALL))
+        fraction = min(SELECTION.enough, SELECTION.price * float(sizes[index]))
+        needed = torch.maximum(fraction * unexplained, SELECTION.chance * chance)
+        clear = (SELECTION.clear * needed).maximum(SELECTION.clear_spin * chance * (index == _SPIN))
+        trial = _refits(problem.without(torch.arange(len(sizes)) == index, SELECTION.small_std))
         for result, reference in zip(trial, baseline, strict=True):
             lost = (result.squares - reference.squares).mean()
             # A fit that is still improving fast cannot be compared closely.
             if lost > clear + (reference.squares - squares).mean():
                 break
         else:
-            is_shuffle = index == _SPIN and _common_gain(result, reference) < _LUCK
+            is_shuffle = index == _SPIN and _common_gain(result, reference) < SELECTION.chance
             doubtful[index] = is_shuffle or lost < needed
     return doubtful
 
@@ -62,7 +50,7 @@ def find_doubtful(problem: JointProblem) -> Tensor:
 def _common_gain(without: Progress, reference: Progress) -> float:
     """What the views gain by a motion, in units of chance, if each counts by its own residual."""
     gains = reference.samples * (without.squares / reference.squares).log().nan_to_num(0, 0, 0)
-    return float(torch.minimum(gains, _HARM * gains).mean())
+    return float(torch.minimum(gains, SELECTION.harm * gains).mean())
 
 
 def _refits(problem: JointProblem) -> Iterator[Progress]:

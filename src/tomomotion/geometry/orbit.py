@@ -1,14 +1,16 @@
 """The circle that a scan follows around the object, recovered from its vectors alone."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from ..geometry import Geometry, Volume, index_views
-from ..operators import Operator
+from .._typing import ToPose
+from .beams import Geometry
+from .indexing import index_views
+from .volume import Volume
 
 
 class Orbit(NamedTuple):
@@ -26,14 +28,14 @@ class NoOrbitError(ValueError):
     """The views do not turn about an axis."""
 
 
-def at_rest(A: Operator, pose: Any = None) -> tuple[Volume, Geometry]:
+def at_rest(volume: Volume, geometry: Geometry, pose: ToPose | None) -> tuple[Volume, Geometry]:
     """The scan as the object sees it, in true lengths from the middle of the volume."""
-    vectors, metric = index_views(A.volume, A.geometry, pose)
+    vectors, metric = index_views(volume, geometry, pose)
     if vectors.ndim != 3:
         raise ValueError("pose must not have batch dimensions here; pass one pose at a time.")
     edges = torch.linalg.cholesky(metric)
-    volume = Volume(A.volume.shape, edges.new_zeros(3), edges.mT)
-    return volume, Geometry(vectors @ edges, A.geometry.det_shape, A.geometry.is_cone)
+    volume = Volume(volume.shape, edges.new_zeros(3), edges.mT)
+    return volume, geometry.replace(vectors=vectors @ edges)
 
 
 def fit_orbit(geometry: Geometry) -> Orbit:
@@ -48,7 +50,7 @@ def fit_orbit(geometry: Geometry) -> Orbit:
     # direction that stands still in the frame of the detector decides.
     side = normalize(torch.linalg.cross(normal, u), dim=1, eps=0)
     frames = torch.stack([normal, side, torch.linalg.cross(normal, side)], 2)
-    scatter = _spread(path[:, :, None]) + 0.01 * _spread(frames)
+    scatter = _covariance(path[:, :, None]) + 0.01 * _covariance(frames)
     axis = _flattest_direction(scatter)
 
     facing = normal - dot(normal, axis)[:, None] * axis
@@ -90,15 +92,8 @@ def is_sideways(geometry: Geometry, orbit: Orbit) -> bool:
 
 def transposed(geometry: Geometry) -> Geometry:
     """The same detector with rows and columns exchanged."""
-    return Geometry(geometry.vectors[:, [0, 1, 3, 2]], geometry.det_shape[::-1], geometry.is_cone)
-
-
-def to_pixels(geometry: Geometry, points: Tensor) -> Tensor:
-    """``(views, n, 2)``: the row and column, from the detector's centre, of some points."""
-    source, detector, v, u = geometry.vectors.unbind(1)
-    origin, ray = (source, detector - source) if geometry.is_cone else (detector, source)
-    seen = (points - origin[:, None]) @ torch.linalg.inv(torch.stack([v, u, ray], 1))
-    return seen[..., :2] / seen[..., 2:].clamp(min=1e-9) if geometry.is_cone else seen[..., :2]
+    vectors = geometry.vectors[:, [0, 1, 3, 2]]
+    return geometry.replace(vectors=vectors, det_shape=geometry.det_shape[::-1])
 
 
 def corners(volume: Volume) -> Tensor:
@@ -111,7 +106,7 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(-1)
 
 
-def _spread(columns: Tensor) -> Tensor:
+def _covariance(columns: Tensor) -> Tensor:
     centred = columns - columns.mean(0)
     return (centred @ centred.mT).mean(0)
 

@@ -1,17 +1,15 @@
 """What lies beside the detector: padding, and the band that only its long side sees.
 
 Half-fan weights would cover the band of a slightly offset detector, but add noise where both sides
-see. So every ray keeps its half share, and the data in the band are doubled instead. A step in the
-data would ring, so the short side fades out beyond its last column, and the long side gives up the
-same amount.
+see. So every ray keeps its weight of ½, and the data in the band are doubled instead. A step in
+the data would ring, so the short side fades out beyond its last column, and the long side gives up
+the same amount.
 """
 
 import math
 
 import torch
 from torch import Tensor
-
-from .windows import WINDOWS
 
 _NARROWEST = 0.01  # in columns; the correction vanishes with the band
 
@@ -52,4 +50,4 @@ class Band:
 
 def _fade(t: Tensor) -> Tensor:
     """From 1 at ``t = 0`` to 0 from ``t = 1`` on."""
-    return WINDOWS["hann"](t.clamp(0, 1))
+    return 0.5 + 0.5 * torch.cos(math.pi * t.clamp(0, 1))

@@ -7,20 +7,20 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d, max_pool3d
 
-from ..geometry import Geometry, Volume
-from ..operators import Operator
-from ..reconstruct.orbit import to_pixels
-from .gantry import FEWEST_ROWS, Gantry
+from ...geometry import Geometry, Volume
+from ...operators import Operator
+from ..resample import resample, resampling_matrix
+from .frame import FEWEST_ROWS, Frame
 
 BLUR = 0.8
 """The Gaussian's width in a scale's own pixels. It leaves little that a voxel grid cannot show."""
 
 _COARSEST = 18  # the fewest columns of a scale
-_AIR = 0.01  # line integrals below this share of the largest count as empty space
+_AIR = 0.01  # line integrals below this fraction of the largest count as empty space
 
 
 class Scale(NamedTuple):
-    """A scan with larger pixels. Lengths are in the gantry's frame."""
+    """A scan with larger pixels. Lengths are in the frame's frame."""
 
     projections: Tensor
     noise: Tensor  # as strong as that of the projections
@@ -32,48 +32,41 @@ class Scale(NamedTuple):
         return self.geometry.det_shape[0] == 1
 
 
-def build_scales(gantry: Gantry, projections: Any, spacing: float) -> list[Scale]:
+def build_scales(frame: Frame, projections: Any, spacing: float) -> list[Scale]:
     """From the coarsest scale to the one with pixels of about ``spacing``, in steps of two."""
     spacings = [spacing]
-    while gantry.geometry.det_shape[1] / spacings[0] >= 2 * _COARSEST:
+    while frame.geometry.det_shape[1] / spacings[0] >= 2 * _COARSEST:
         spacings.insert(0, 2 * spacings[0])
-    shapes = [_detector_shape(gantry, each) for each in spacings]
-    matrices = [list(map(smoothing_matrix, gantry.geometry.det_shape, shape)) for shape in shapes]
+    shapes = [_detector_shape(frame, each) for each in spacings]
+    matrices = [list(map(smoothing_matrix, frame.geometry.det_shape, shape)) for shape in shapes]
 
     # Flipping the sign of every other pixel moves the object out of the band that the smoothing
     # keeps, and leaves white noise as it was.
     parts: list[list[Tensor]] = [[] for _ in shapes]
-    for y, _ in gantry.read(projections):
+    for y, _ in frame.read(projections):
         for part, (rows, columns) in zip(parts, matrices, strict=True):
             pairs = (rows, columns), (_alternating(rows), _alternating(columns))
-            part.append(torch.stack([torch.tensordot(r.to(y), y, 1) @ c.to(y).T for r, c in pairs]))
+            part.append(torch.stack([resample(y, r, None, c) for r, c in pairs]))
 
     scales = []
     for part, shape in zip(parts, shapes, strict=True):
         y, noise = torch.cat(part, 2)
-        sizes = zip(gantry.pitch, gantry.geometry.det_shape, shape, strict=True)
+        sizes = zip(frame.pitch, frame.geometry.det_shape, shape, strict=True)
         height, width = (pitch * old / new for pitch, old, new in sizes)
-        peak, geometry = y.abs().max(), gantry.geometry.resampled(shape)
+        peak, geometry = y.abs().max(), frame.geometry.resampled(shape)
         scales.append(Scale(y / peak, noise / peak, geometry, (height, width)))
     return scales
 
 
 def smoothing_matrix(old: int, new: int, blur: float = BLUR) -> Tensor:
-    """``(new, old)``: a Gaussian-weighted line fit, which unlike a mean has no bias at edges."""
-    if new == 1:
-        return torch.full((1, old), 1 / old, dtype=torch.float64)
-    centres = (torch.arange(new, dtype=torch.float64) + 0.5) * old / new - 0.5
-    offsets = (torch.arange(old) - centres[:, None]) / (blur * old / new)
-    weights = torch.exp(-offsets.square() / 2) * (offsets.abs() < 6)
-    first, second = ((weights * offsets**power).sum(1, keepdim=True) for power in (1, 2))
-    weights = weights * (second - first * offsets)
-    return weights / weights.sum(1, keepdim=True)
+    """``(new, old)``: binning with a Gaussian of ``blur`` new pixels, without bias at the edges."""
+    return resampling_matrix(old, new, sigma=blur * old / new, fit_line=True)
 
 
 def enclose(A: Operator, scale: Scale, geometry: Geometry, carve: bool) -> tuple[Volume, Tensor]:
-    """A grid for the scale at ``geometry``, and the share of the views that see each of its voxels.
+    """A grid for the scale at ``geometry``, and the fraction of views that see each voxel.
 
-    The share is zero far from the axis and, with ``carve``, where the views show empty space.
+    The fraction is zero far from the axis and, with ``carve``, where the views show empty space.
     """
     y, (height, width) = scale.projections, scale.pitch
     radius = _radius(geometry, scale)
@@ -98,24 +91,20 @@ def enclose(A: Operator, scale: Scale, geometry: Geometry, carve: bool) -> tuple
 
     indices = inside.nonzero().cpu()
     first, last = indices.amin(0), indices.amax(0)
-    share = ((seen / seen.max()).clamp(min=1e-3) * inside)[tuple(map(slice, first, last + 1))]
+    fraction = ((seen / seen.max()).clamp(min=1e-3) * inside)[tuple(map(slice, first, last + 1))]
     center = center + step * ((first + last) / 2 - (torch.tensor(shape) - 1) / 2)
-    coarse = Volume(share.shape, center, step.diag())
+    coarse = Volume(fraction.shape, center, step.diag())
     for dim in range(scale.is_flat, 3):
-        share = share.repeat_interleave(2, dim)
-    return coarse.resampled(share.shape), share
+        fraction = fraction.repeat_interleave(2, dim)
+    return coarse.resampled(fraction.shape), fraction
 
 
 def transfer(x: Tensor, old: Volume, new: Volume) -> Tensor:
     """``x`` on another grid along the same axes, by linear interpolation."""
-    for dim in range(3):
-        before, after = (
-            grid.center[0, dim] + grid.basis[0, dim, dim] * (torch.arange(n) - (n - 1) / 2)
-            for grid, n in ((old, old.shape[dim]), (new, new.shape[dim]))
-        )
-        weights = (1 - (after[:, None] - before).abs() / old.basis[0, dim, dim]).relu()
-        x = torch.tensordot(x, weights.to(x), dims=([0], [1]))
-    return x.contiguous()
+    size = old.basis[0].diag()
+    steps, shifts = new.basis[0].diag() / size, (new.center - old.center)[0] / size
+    axes = zip(old.shape, new.shape, steps.tolist(), shifts.tolist(), strict=True)
+    return resample(x, *(resampling_matrix(n, m, step=h, shift=s) for n, m, h, s in axes))
 
 
 def _alternating(matrix: Tensor) -> Tensor:
@@ -126,15 +115,15 @@ def _alternating(matrix: Tensor) -> Tensor:
     return flipped * (flipped.sum(1).abs() < 0.2 * matrix.norm(dim=1))[:, None]
 
 
-def _detector_shape(gantry: Gantry, spacing: float) -> tuple[int, int]:
-    sizes = zip(gantry.geometry.det_shape, gantry.pitch, strict=True)
+def _detector_shape(frame: Frame, spacing: float) -> tuple[int, int]:
+    sizes = zip(frame.geometry.det_shape, frame.pitch, strict=True)
     rows, columns = (min(n, math.floor(n * pitch / spacing + 0.501)) for n, pitch in sizes)
     return rows if rows >= FEWEST_ROWS else 1, columns
 
 
 def _radius(geometry: Geometry, scale: Scale) -> float:
     """That of the field of view, and up to half as much again if the object leaves it sideways."""
-    middle = to_pixels(geometry, geometry.vectors.new_zeros(1, 3))[:, 0, 1]
+    middle = geometry.project_point(geometry.vectors.new_zeros(3))[:, 1]
     field = (geometry.det_shape[1] / 2 + float(middle.abs().max())) * scale.pitch[1]
     profile = scale.projections.abs().mean((0, 1))
     radius = field * (1 + 0.5 * min(1.0, 4 * float(profile[[0, -1]].max() / profile.max())))

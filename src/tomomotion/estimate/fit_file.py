@@ -1,0 +1,119 @@
+"""The file of a ``Fit``: an ``.npz`` of plain arrays, named ``field`` or ``field.part``.
+
+A reader ignores the entries that it does not know, and gives defaults to optional ones that are
+missing, so a new optional field needs no new version. What an older reader must not ignore, such as
+a curved detector, gets a new ``kind``, which that reader refuses. ``VERSION`` rises only when an
+entry changes its meaning.
+"""
+
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._files import atomic
+from ..geometry import Geometry, Pose
+
+if TYPE_CHECKING:
+    from .result import Fit
+
+FORMAT, VERSION = "tomomotion.Fit", 1
+
+Entries = Mapping[str, np.ndarray]
+
+
+class _Newer(Exception):
+    """The file holds something that this version cannot represent."""
+
+
+def write(path: str | os.PathLike[str], fit: "Fit") -> None:
+    entries: dict[str, Any] = {"format": FORMAT, "version": VERSION, **_encode(fit)}
+    with atomic(path) as partial, open(partial, "wb") as file:
+        np.savez(file, **entries)
+
+
+def read(path: str | os.PathLike[str], cls: type["Fit"]) -> "Fit":
+    with open(os.fspath(path), "rb") as file:
+        try:
+            if file.read(2) != b"PK":
+                raise ValueError("it is no .npz archive")
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as archive:
+                entries = dict(archive)
+            if str(entries["format"]) != FORMAT:
+                raise ValueError("it has another format")
+            if (version := int(entries["version"])) > VERSION:
+                raise _Newer(f"version {version} of the format")
+            return _decode(entries, cls)
+        except _Newer as error:
+            raise ValueError(
+                f"{path} was saved by a newer tomomotion: it holds {error}. Upgrade to open it."
+            ) from None
+        except Exception as error:  # zipfile, zlib and NumPy raise a dozen types between them
+            reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+            raise ValueError(f"{path} is damaged, or not from Fit.save: {reason}.") from error
+
+
+def _encode(fit: "Fit") -> dict[str, np.ndarray]:
+    values = {
+        "arrays": "torch" if isinstance(fit.score, Tensor) else "numpy",
+        "pose.kind": "rigid",
+        "pose.translation": fit.pose.translation,
+        "pose.rotation": fit.pose.rotation,
+        "pose.center": fit.pose.center,
+        "geometry.kind": "cone" if fit.geometry.is_cone else "parallel",
+        "geometry.vectors": fit.geometry.vectors,
+        "geometry.det_shape": fit.geometry.det_shape,
+        "score": fit.score,
+        "converged": fit.converged,
+        "status": [each.value for each in fit.status],
+        "history": [float(loss) for loss in fit.history],
+        "covariance": fit.covariance,
+    }
+    return {
+        name: value.numpy(force=True) if isinstance(value, Tensor) else np.asarray(value)
+        for name, value in values.items()
+        if value is not None
+    }
+
+
+def _decode(entries: Entries, cls: type["Fit"]) -> "Fit":
+    _kind(entries, "pose", "rigid")
+    pose = Pose(*(entries[f"pose.{name}"] for name in ("translation", "rotation", "center")))
+    is_cone = _kind(entries, "geometry", "cone", "parallel") == "cone"
+    shape = entries["geometry.det_shape"].tolist()
+    geometry = Geometry(entries["geometry.vectors"], shape, is_cone)
+    if len(pose) not in (1, views := len(geometry)):
+        raise ValueError(f"its pose has {len(pose)} steps for {views} views")
+
+    def array(name: str, kinds: str, *shape: int) -> Any:
+        value = _checked(entries, name, kinds, *shape)
+        return torch.from_numpy(value) if str(entries["arrays"]) == "torch" else value
+
+    return cls(
+        pose,
+        geometry,
+        score=array("score", "fiu", views),
+        converged=array("converged", "b", views),
+        history=_checked(entries, "history", "f", -1).tolist(),
+        covariance=array("covariance", "f", len(pose), -1, -1) if "covariance" in entries else None,
+        reasons=tuple(_checked(entries, "status", "U", views).tolist()),
+    )
+
+
+def _kind(entries: Entries, field: str, *known: str) -> str:
+    if (kind := str(entries[f"{field}.kind"])) not in known:
+        raise _Newer(f"a {field} of the kind {kind!r}")
+    return kind
+
+
+def _checked(entries: Entries, name: str, kinds: str, *shape: int) -> np.ndarray:
+    """An entry with one of NumPy's ``kinds`` of type, and a shape in which -1 is any length."""
+    value = entries[name]
+    fits = all(wanted in (-1, n) for n, wanted in zip(value.shape, shape, strict=False))
+    if value.dtype.kind not in kinds or value.ndim != len(shape) or not fits:
+        raise ValueError(f"its {name} is {value.dtype} of shape {value.shape}")
+    return value

@@ -1,0 +1,164 @@
+"""Motion that makes the FDK image sharpest."""
+
+from collections.abc import Collection, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ... import _checks, arrays, losses
+from ..._typing import Array, ToPose, ToVolume
+from ...geometry import Volume, even_spline_basis
+from ...operators import Operator
+from ...progress import Callback, Monitor
+from ...reconstruct import fdk
+from ..adam import AdamSettings, adam
+from ..result import Fit, Status, make_fit, status_codes
+from .frame import FEWEST_ROWS, open_scan
+from .motion_model import PARAMETERS, RigidMotion, flags, parameters, project_out
+from .schur import projector
+from .sharpness import SETTINGS, Metric, Sharpness, choose_metric, choose_region, filter_scan
+
+
+@torch.inference_mode(False)
+def autofocus(
+    A: Operator,
+    projections: Array,
+    knots: int | None = None,
+    *,
+    metric: str | Metric = "gradient_entropy",
+    region: Array | ToVolume | None = None,
+    free: Collection[str] | None = None,
+    iterations: int = 40,
+    step: float = 0.1,
+    initial: ToPose | Fit | None = None,
+    progress: bool | None = None,
+    callback: Callback | None = None,
+) -> Fit:
+    """Find the motion that makes the FDK image sharpest, by Adam on the paper's objective.
+
+    The projections are filtered once, so an iteration costs one backprojection and its gradient.
+    The sharpest image is not quite the true one; ``align`` is several times more accurate.
+
+    Args:
+        A: The operator, with the nominal geometry. Its model makes no difference.
+        projections: ``(rows, views, columns)`` line integrals, which may be a memory map.
+        knots: Asks for smooth motion: a cubic spline through so many poses, evenly spread over the
+            views in their order. By default each view has its own pose.
+        metric: ``"gradient_entropy"``, ``"total_variation"`` (relative), ``"variance"``, or a
+            torch function from a ``(z, y, x)`` volume to the number to minimise. The volume is
+            that of ``region``, at half or full resolution.
+        region: Where to measure: a boolean mask of the volume, or a volume geometry of any
+            resolution. By default the whole volume.
+        free: The parameters to estimate, named as in ``align``. By default all but ``"depth"``,
+            which sharpness would use to shrink the object. ``"variance"`` would use rotations to
+            fold it, so there the default is ``("across", "along")``.
+        iterations: The steps at full resolution. Half as many at half resolution come first, if
+            the region is at least 32 voxels long.
+        step: Adam's first step, in voxels, or in pixels if those are larger.
+        initial: A pose or an earlier result. The estimate is a correction to it.
+        progress: Whether to draw a bar. By default only on a terminal or in a notebook.
+        callback: Called with a ``Step`` after each step; returning True stops.
+
+    Returns:
+        The estimate. On average the object keeps its place, orientation and size; and if nothing
+        sharper was found, it stays at the start. ``score`` is the correlation of each view with the
+        reprojected image; ``history`` is the metric.
+        ``converged`` says only that a view agrees with the image about as well as the others.
+
+    Example:
+        >>> pg = astra.create_proj_geom("parallel3d", 8, 8, 32, 32, np.arange(30) * np.pi / 30)
+        >>> A = tm.operator(tm.Volume(32, (0, 0, 0), 8 * np.eye(3)), pg)
+        >>> jitter = tm.Pose(np.outer([5, -5] * 15, (1, 0, 0)))
+        >>> fit = tm.autofocus(A, A(tm.phantom.head(32), pose=jitter), free=["along"])
+        >>> print((fit.pose.translation - jitter.translation).abs().mean().item() < 2)
+        True
+    """
+    _checks.integer(iterations, "iterations")
+    step = _checks.number(step, "step", positive=True)
+    measure = choose_metric(metric)
+    volume, mask = choose_region(A, region)
+    A, data, frame = open_scan(A, projections, initial)
+    if free is None:
+        free = ("across", "along") if metric == "variance" else set(PARAMETERS) - {"depth"}
+    model = RigidMotion(frame, free, None, knots, for_sharpness=True)
+    volume = frame.locate(volume)
+    filtered = filter_scan(frame, volume, data)
+
+    # Shifts blur the image even at half resolution. Rotations barely do, and would only stray.
+    shifts = flags(("across", "along", "depth"))
+    shown = model.in_plane | (min(frame.geometry.det_shape[0], _slices(volume)) >= FEWEST_ROWS)
+    stages = [("half resolution", 2, iterations // 2, shown & shifts)] * (max(volume.shape) >= 32)
+    stages.append(("full resolution", 1, iterations, shown))
+    motion = rest = model.rest()[:-1]
+    work = sum(count / binning**3 for _, binning, count, _ in stages)
+    with Monitor("autofocus", work, progress, callback) as monitor:
+        for stage, binning, count, active in stages:
+            sharpness = Sharpness(A, model, filtered, volume, mask, measure, binning)
+            steps = _sharpen(sharpness, motion, active, knots, count, step)
+            for loss, motion in steps:
+                pose = frame.world_pose(model.pose(motion))
+                if monitor.step(loss, pose, stage=stage, advance=binning**-3):
+                    break
+            if monitor.stopped:
+                break
+    # Adam's first steps leave a start that was already the sharpest, and need not find it again.
+    if not monitor.stopped and sharpness(rest) <= monitor.history[-1]:
+        motion = rest
+
+    pose = frame.world_pose(model.pose(motion))
+    score = _agreement(A, data, pose)
+    misfit = (1 - score).clamp(min=1e-4)
+    failures = {
+        Status.STOPPED: monitor.stopped,
+        Status.POOR_MATCH: ~(score > SETTINGS.least_score),
+        Status.OUTLIER: ~(misfit < SETTINGS.outlier * misfit.median()),
+    }
+    return make_fit(
+        projections,
+        pose=pose,
+        geometry=frame.corrected(pose),
+        score=score,
+        status=status_codes(failures),
+        history=monitor.history,
+    )
+
+
+def _sharpen(
+    sharpness: Sharpness, start: Tensor, active: Tensor, knots: int | None, count: int, step: float
+) -> Iterator[tuple[float, Tensor]]:
+    """The metric before each of Adam's steps, and the parameters after it."""
+    model, views, rate = sharpness.model, len(start), step * sharpness.spacing
+    basis = 2 * rate * even_spline_basis(min(knots or SETTINGS.knots, views), views)
+    allowed, gauge = projector(model, active, active), model.gauge(active & model.varies)
+
+    def motion(position: Tensor) -> Tensor:
+        """From a row for each view, and then one for each knot."""
+        change = basis @ position[views:] + rate * (knots is None) * position[:views]
+        # In less than a full turn the constant part overlaps the gauge, and no prior holds it.
+        return start + project_out(gauge, parameters(allowed(change))[..., None])[..., 0]
+
+    def objective(position: Tensor) -> Tensor:
+        loss = sharpness(motion(position))
+        loss.backward(inputs=[position])
+        return loss
+
+    first = start.new_zeros(sum(basis.shape), model.size)
+    for loss, _, position in adam(objective, first, count, AdamSettings()):
+        yield float(loss), motion(position)
+
+
+def _slices(volume: Volume) -> int:
+    """The number of slices along the rotation axis."""
+    return volume.shape[int((volume.basis[0, 0].abs() / volume.basis[0].norm(dim=0)).argmax())]
+
+
+@torch.no_grad()
+def _agreement(A: Operator, data: Any, pose: Any) -> Tensor:
+    image = arrays.as_tensor(fdk(A, data, pose=pose), "projections")
+    scores = []
+    for views in arrays.view_chunks(data.shape):
+        B = A.replace(volume=A.volume[views], geometry=A.geometry[views], model="astra")
+        measured = arrays.read_views(data, views)
+        scores.append(losses.ncc(B(image, pose=pose[views]), measured, per_view=True))
+    return torch.cat(scores)

@@ -1,0 +1,149 @@
+"""Penalised weighted least squares."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks, arrays
+from .._typing import Array, ToPose
+from ..geometry.orbit import NoOrbitError, at_rest
+from ..operators import Operator, check_operator
+from ..progress import Monitor
+from .fdk import fdk
+from .gaps import fill_in
+from .penalties import Huber, inner
+from .solvers import ConjugateGradients
+
+
+@torch.no_grad()
+def wls(
+    A: Operator,
+    y: Array,
+    weights: Array | float | None = None,
+    pose: ToPose | None = None,
+    iterations: int = 20,
+    *,
+    photons: Array | float | None = None,
+    penalty: float = 0.0,
+    huber: float | None = None,
+    nonnegative: bool = False,
+    initial: Array | None = None,
+    tolerance: float = 1e-5,
+    progress: bool | None = None,
+    callback: Callable[[int, Any, float], Any] | None = None,
+) -> Any:
+    """Reconstruct by minimising ``½ Σ w (A x − y)² + β Σ ψ(xⱼ − xₖ)`` over neighbours j and k.
+
+    This works for any orbit and model. The volume must hold all that the rays pass through. The
+    result has no gradient.
+
+    Args:
+        A: The operator.
+        y: ``(rows, views, columns)`` line integrals.
+        weights: The inverse variances ``w``, of any shape that broadcasts to that of ``y``. A pixel
+            of weight zero is ignored, even if it is NaN. By default all are equal.
+        photons: Instead of ``weights``, the count in air, which sets ``w = photons · exp(−y)``.
+        pose: The object's pose: one for all views, or one for each.
+        iterations: The most to run. Each projects and backprojects once, and with ``nonnegative``
+            projects once more.
+        penalty: The strength of smoothing, whatever the units and the dose: ``β`` is this times the
+            mean of ``Aᵀ w`` times the voxel size. Useful values lie between 0.01 and 10.
+        huber: The difference between neighbours above which ``ψ(t) = t²/2`` turns linear, so that
+            edges survive. By default it never does.
+        nonnegative: Whether to keep every voxel at or above zero.
+        initial: The volume to start from. By default FDK, or zero where that fits better.
+        tolerance: Stop once a step changes the volume by less than this fraction of its norm.
+        progress: Whether to draw a bar. By default only on a terminal or in a notebook.
+        callback: Called as ``callback(iteration, volume, cost)``; returning True stops.
+
+    Returns:
+        ``(z, y, x)`` attenuation per unit of length, as the input's kind of array.
+
+    Example:
+        >>> pg = astra.create_proj_geom("parallel", 1.0, 48, np.arange(8) * np.pi / 8)
+        >>> A, x = tm.operator(astra.create_vol_geom(32, 32), pg), np.pad(np.ones((12, 12)), 10)
+        >>> found = tm.wls(A, A(x), iterations=50, nonnegative=True)
+        >>> print(abs(found - x).max() < 0.1 < abs(tm.fdk(A, A(x)) - x).max())
+        True
+    """
+    check_operator(A)
+    iterations = _checks.integer(iterations, "iterations", least=0)
+    penalty, tolerance = _checks.number(penalty, "penalty"), _checks.number(tolerance, "tolerance")
+    if huber is not None:
+        huber = _checks.number(huber, "huber", positive=True, most=math.inf)
+        if penalty == 0:
+            raise ValueError("huber only shapes the penalty; give a penalty above 0 as well.")
+    data = A.as_projections(y, "y")
+    w = _weights(weights, photons, data, A.range_shape)
+    data = data.where(w > 0, 0.0)
+    if not data.isfinite().all():
+        raise ValueError("y holds NaN or infinity; fill those pixels in, or give them zero weight.")
+    volume, geometry = at_rest(A.volume, A.geometry, pose)
+    B = A.replace(volume=volume, geometry=geometry)
+
+    if initial is None:
+        x = _start(B, data, w > 0)
+    else:
+        x = A.as_volume(initial, "initial").to(data, copy=True)
+    if not x.isfinite().all():
+        raise ValueError("initial holds NaN or infinity.")
+    if nonnegative:
+        x.clamp_(min=0)
+    residual = B(x) - data
+    if initial is None and inner(w * residual, residual) > inner(w * data, data):
+        x, residual = x.zero_(), -data
+
+    # With w scaled to a mean of 1 and lengths in voxels, float32 neither overflows nor underflows.
+    voxel = float(volume.basis[0].det().abs()) ** (1 / 3)
+    dose = float(w.mean(dtype=torch.float64))
+    w = w / dose
+    diagonal = B.adjoint(w.expand_as(data)) / voxel
+    roughness = Huber(penalty * float(diagonal.mean()), (huber or math.inf) * voxel)
+    solver = ConjugateGradients(
+        B, voxel, w, [roughness] if penalty else [], nonnegative, x.mul_(voxel), residual, diagonal
+    )
+
+    def report(iteration: int) -> tuple[int, Any, float]:
+        return iteration, A.like_volume(solver.x / voxel, y), dose * solver.cost()
+
+    with Monitor("wls", iterations, progress, callback) as monitor:
+        for iteration in range(iterations):
+            change = solver.step()
+            monitor.advance(1)
+            if monitor.call(partial(report, iteration)) or change <= tolerance * solver.x.norm():
+                break
+    return A.like_volume(solver.x / voxel, y)
+
+
+def _start(A: Operator, y: Tensor, is_known: Tensor) -> Tensor:
+    if not is_known.all():
+        is_known = is_known.expand_as(y)
+        views = is_known.any(2).any(0).nonzero()[:, 0].tolist()
+        A, y = A.replace(volume=A.volume[views], geometry=A.geometry[views]), y[:, views]
+        fill_in(y, is_known[:, views])
+    try:
+        return fdk(A, y)
+    except NoOrbitError:
+        return y.new_zeros(A.volume.shape)
+
+
+def _weights(weights: Any, photons: Any, y: Tensor, shape: tuple[int, ...]) -> Tensor:
+    if weights is not None and photons is not None:
+        raise ValueError("Give weights or photons, not both.")
+    name, value = ("weights", weights) if photons is None else ("photons", photons)
+    w = arrays.as_tensor(1.0 if value is None else value, name).to(y)
+    pairs = zip(w.shape[::-1], shape[::-1], strict=False)
+    if w.ndim > len(shape) or any(n not in (1, wanted) for n, wanted in pairs):
+        raise ValueError(f"{name} has shape {tuple(w.shape)}, which does not broadcast to {shape}.")
+    if not (w.isfinite().all() and w.min() >= 0 and w.max() > 0):
+        raise ValueError(f"{name} must be finite, never negative, and somewhere above zero.")
+    if photons is None:
+        return w
+    counts = (w * torch.exp(-y)).where(w > 0, 0.0)
+    if not (counts.isfinite().all() and counts.max() > 0):
+        raise ValueError("With photons, y must hold line integrals, −log(counts / photons).")
+    return counts
