@@ -82,7 +82,7 @@ def align(
         problem, result = _coarse_to_fine(A, model, scales, iterations, monitor)
 
     pose = frame.world_pose(model.pose(parameters(problem.state)))
-    failures = {
+    failures: dict[Status, torch.Tensor | bool] = {
         Status.STOPPED: problem.scale is not scales[-1],
         Status.POOR_MATCH: ~(result.score > _SETTINGS.least_score),
         Status.OUTLIER: ~(result.squares < _SETTINGS.outlier * result.squares.median()),

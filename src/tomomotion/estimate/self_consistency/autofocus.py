@@ -109,7 +109,7 @@ def autofocus(
     pose = frame.world_pose(model.pose(motion))
     score = _agreement(A, data, pose)
     misfit = (1 - score).clamp(min=1e-4)
-    failures = {
+    failures: dict[Status, Tensor | bool] = {
         Status.STOPPED: monitor.stopped,
         Status.POOR_MATCH: ~(score > SETTINGS.least_score),
         Status.OUTLIER: ~(misfit < SETTINGS.outlier * misfit.median()),
