@@ -26,10 +26,11 @@ def orbit(views, pixels=64, *, cone=True, unit=1.0, arc=2 * np.pi):
 head = functools.cache(tm.phantom.head)
 
 
-def measure(geometry, pose=None, *, noise=0.01):
+def measure(geometry, pose=None, *, noise=0.01, seed=0):
     """Noisy projections from a finer grid than any that the tests register."""
     clean = tm.operator(cube(96), geometry)(head(96), pose=pose)
-    return clean + noise * torch.randn(clean.shape, generator=torch.Generator().manual_seed(0))
+    generator = torch.Generator().manual_seed(seed)
+    return clean + noise * torch.randn(clean.shape, generator=generator)
 
 
 def with_photons(y, photons):
@@ -38,8 +39,8 @@ def with_photons(y, photons):
     return -torch.log(counts.clamp(min=1) / photons)
 
 
-def random_pose(steps, millimetres, degrees):
-    t, r = np.random.default_rng(0).normal(size=(2, steps, 3))
+def random_pose(steps, millimetres, degrees, seed=0):
+    t, r = np.random.default_rng(seed).normal(size=(2, steps, 3))
     return tm.Pose(millimetres * t, np.radians(degrees) * r)
 
 

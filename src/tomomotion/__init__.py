@@ -1,8 +1,8 @@
 """X-ray projectors that are differentiable in pose and geometry, and motion estimation on them."""
 
 from . import distributed, losses, nn, phantom, plot
-from .estimate.calibrate import calibrate
-from .estimate.register import register
+from .estimate.registration.calibrate import calibrate
+from .estimate.registration.register import register
 from .estimate.result import Fit, Status
 from .estimate.self_consistency.align import align
 from .estimate.self_consistency.autofocus import autofocus

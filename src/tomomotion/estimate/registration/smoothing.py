@@ -5,28 +5,35 @@ import torch
 from torch import Tensor
 
 from ...geometry import rotations
-from .scene import Scene
+from .parameters import ROTATION, SOURCE, TRANSLATION
+from .problem import Problem
 
 
 def smooth(
-    scene: Scene, state: Tensor, wish: Tensor, covariance: Tensor, is_trusted: Tensor, weight: float
+    problem: Problem,
+    state: Tensor,
+    newton: Tensor,
+    covariance: Tensor,
+    is_trusted: Tensor,
+    weight: float,
 ) -> tuple[Tensor, Tensor]:
     """The states and covariances under a penalty on second differences between views.
 
-    ``wish`` is the step that each view would take on its own. It insists in the directions that it
-    sees well and yields in the rest. Views that are not trusted are interpolated.
+    ``newton`` is each view's own Newton step. Its covariance holds it to that in the directions
+    that it sees well, and lets it yield in the rest. Views that are not trusted are interpolated.
     """
     count, dof = covariance.shape[:2]
     mean = roma.special_procrustes(state[is_trusted, :, :3].mean(0))
     rotation = rotations.to_vector(state[:, :, :3] @ mean.T)
     # The source is bolted to the gantry, so its shift is steady in the detector's frame.
-    v, u = scene.vectors[:, 2], scene.vectors[:, 3]
+    v, u = problem.vectors[:, 2], problem.vectors[:, 3]
     sides = torch.stack([v, u, rotations.cross(u, v)], 1)
     frame = sides / sides.norm(dim=2, keepdim=True)
     source = (frame @ state[:, :, 4:])[..., 0]
-    values = torch.cat([state[:, :, 3] / scene.radius, rotation, source / scene.radius], 1)
-    to_steps = torch.eye(9).to(state).repeat(count, 1, 1)
-    to_steps[:, 3:6, 3:6], to_steps[:, 6:, 6:] = rotations.turn_rates(rotation), frame.inverse()
+    values = torch.cat([state[:, :, 3] / problem.radius, rotation, source / problem.radius], 1)
+    to_steps = torch.eye(values.shape[1]).to(state).repeat(count, 1, 1)
+    to_steps[:, ROTATION, ROTATION] = rotations.turn_rates(rotation)
+    to_steps[:, SOURCE, SOURCE] = frame.inverse()
     to_steps = to_steps[:, :dof, :dof]
 
     variances, axes = torch.linalg.eigh(covariance)
@@ -35,17 +42,17 @@ def smooth(
     precision = (precision / unit * is_trusted[:, None]).clamp(1e-10 * min(weight, 1.0), 1e6)
     information = to_steps.mT @ (axes * precision[:, None]) @ axes.mT @ to_steps
     # Solving for the change, not the values, keeps rounding errors as small as that change.
-    bend = torch.nn.functional.pad(values[:, :dof].diff(n=2, dim=0), (0, 0, 2, 2))
-    pull = (information @ torch.linalg.solve(to_steps, wish[..., None]))[..., 0]
-    change, spread = _solve(information, weight, pull - weight * bend.diff(n=2, dim=0))
+    second = torch.nn.functional.pad(values[:, :dof].diff(n=2, dim=0), (0, 0, 2, 2))
+    right = (information @ torch.linalg.solve(to_steps, newton[..., None]))[..., 0]
+    change, inverse = solve_banded(information, weight, right - weight * second.diff(n=2, dim=0))
     values[:, :dof] += change
 
-    turn = rotations.to_matrix(values[:, 3:6]) @ mean
-    shifts = torch.stack([values[:, :3], torch.linalg.solve(frame, values[:, 6:])], 2)
-    return torch.cat([turn, scene.radius * shifts], 2), to_steps @ spread @ to_steps.mT / unit
+    matrix = rotations.to_matrix(values[:, ROTATION]) @ mean
+    shifts = torch.stack([values[:, TRANSLATION], torch.linalg.solve(frame, values[:, SOURCE])], 2)
+    return torch.cat([matrix, problem.radius * shifts], 2), to_steps @ inverse @ to_steps.mT / unit
 
 
-def _solve(information: Tensor, weight: float, right: Tensor) -> tuple[Tensor, Tensor]:
+def solve_banded(information: Tensor, weight: float, right: Tensor) -> tuple[Tensor, Tensor]:
     """``M⁻¹ right`` and the diagonal blocks of ``M⁻¹``, for ``M = information + weight DᵀD``.
 
     With the views taken in pairs M is block tridiagonal, and both take a sweep down and up.

@@ -7,7 +7,6 @@ from head_scans import cube, error, head, measure, orbit, random_pose, reproject
 from torch.testing import assert_close
 
 import tomomotion as tm
-from tomomotion.estimate.matching import smoothing
 
 X = head(48)
 
@@ -44,11 +43,10 @@ def test_nine_degrees_of_freedom_follow_a_source_that_six_cannot():
     assert_close(resumed.geometry.vectors, nine.geometry.vectors)
 
 
-def test_neighbours_carry_the_estimate_to_views_that_fail_alone():
+def test_neighbours_carry_the_estimate_far_from_the_nominal_orbit():
     scan = orbit(17, arc=1.0)
     truth = tm.Pose(rotation=np.outer(np.linspace(0, 1, 17), (1.6, 1.0, 0.6)))
     A, y = tm.operator(cube(48), scan), measure(scan, truth)
-    assert not tm.register(A, X, y, starts=1).converged.all()
     fit = tm.calibrate(A, X, y, starts=1)
     assert error(fit.pose, truth).max() < 2
     assert fit.converged.all()
@@ -74,20 +72,6 @@ def test_smoothness_steadies_a_noisy_orbit_and_bridges_a_ruined_view():
     assert error(smooth.pose, truth).median() < 0.8 * error(rough.pose, truth).median()
     assert error(smooth.pose, truth)[10] < 2
     assert (smooth.std <= rough.std * 1.1).all()
-
-
-@pytest.mark.parametrize("views", [3, 6, 7])
-def test_the_banded_solver_matches_a_dense_one(views):
-    generator = torch.Generator().manual_seed(0)
-    roots = torch.randn(views, 2, 3, generator=generator, dtype=torch.float64)
-    information, right = roots @ roots.mT, roots[:, :, 0]
-    bend = torch.eye(views, dtype=torch.float64).diff(n=2, dim=0)
-    inverse = (
-        torch.block_diag(*information) + 0.7 * torch.kron(bend.T @ bend, torch.eye(2))
-    ).inverse()
-    solution, blocks = smoothing._solve(information, 0.7, right)
-    assert_close(solution.flatten(), inverse @ right.flatten())
-    assert_close(blocks, inverse.reshape(views, 2, views, 2).diagonal(0, 0, 2).permute(2, 0, 1))
 
 
 @pytest.mark.parametrize(

@@ -2,28 +2,37 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from functools import partial
+from typing import cast
 
 import torch
 from torch import Tensor
 
-from ..operators import Operator
-from ..progress import Callback, Monitor
-from .checks import check_count
-from .matching.job import Job
-from .matching.options import named_loss, prepare_search
-from .result import Fit
+from ... import _checks
+from ..._typing import Array, ToPose
+from ...operators import Operator
+from ...progress import Callback, Monitor
+from ..result import Fit
+from .convergence import refuse_mirrored
+from .detail import Detail
+from .estimates import chunks
+from .gradient_descent import for_each_view
+from .parameters import Rigid
+from .problem import Problem
+from .similarity import Correlation
+from .solver import Solver, built_in, search_settings
 
 
 def register(
     A: Operator,
-    volume: Any,
-    projections: Any,
+    volume: Array,
+    projections: Array,
     *,
     shared: bool = False,
-    initial: Any = None,
+    initial: ToPose | Fit | None = None,
     loss: str | Callable[[Tensor, Tensor], Tensor] = "ncc",
-    mask: Any = None,
+    mask: Array | None = None,
     method: str = "lm",
     starts: int = 512,
     search_angle: float = math.radians(65),
@@ -67,41 +76,38 @@ def register(
 
     Returns:
         The pose, with one step if ``shared``, and with a built-in loss its covariance. ``score`` is
-        the NCC, or the gradient NCC if that is the loss. A view has ``converged`` if the solver
-        came to rest, the fine detail agrees in most of the image and is not clearly better nearby,
-        no other pose that was found fits about as well, and noise moves it by less than a voxel
-        across the rays. Views that the mirrored volume fits clearly better have not, and cause a
-        warning; a pose that several views share skips that test.
+        the NCC, or the gradient NCC if that is the loss. ``status`` names the first test that a
+        view fails. Images that look mirrored also cause a warning, unless the pose is shared.
+
+    Example:
+        >>> x, vg = tm.phantom.head(32), tm.Volume(32, (0, 0, 0), 8 * np.eye(3))
+        >>> detector = {"det_pos": (0, 250, 0), "det_v": (8, 0, 0), "det_u": (0, 0, 8)}
+        >>> A = tm.operator(vg, tm.cone_vec(shape=48, src_pos=(0, -500, 0), **detector))
+        >>> fit = tm.register(A, x, A(x, pose=tm.Pose((9, 4, -6), (0.3, 0, 0.1))))
+        >>> fit.pose.translation.round().tolist(), str(fit.status[0])
+        ([[9.0, 4.0, -6.0]], 'converged')
     """
     if method not in ("lm", "adam"):
         raise ValueError(f"method must be 'lm' or 'adam', not {method!r}.")
-    loss = named_loss(loss)
-    if method == "adam" and loss == "detail":
+    similarity, searches = built_in(loss), method == "lm"
+    if isinstance(similarity, Detail) and not searches:
         raise ValueError("loss='detail' needs method='lm'.")
-    is_built_in = isinstance(loss, str)
-    searches = method == "lm"
-    descends = not (searches and is_built_in)
-    default = 60 if searches else 200
-    iterations = default if iterations is None else check_count(iterations, "iterations")
+    descends, steps = not (searches and similarity), 60 if searches else 200
+    steps = steps if iterations is None else _checks.integer(iterations, "iterations")
 
     with torch.inference_mode(False), torch.no_grad():
-        search = prepare_search(
-            A,
-            volume,
-            projections,
-            mask=mask,
-            measure=loss if isinstance(loss, str) else "ncc",
-            starts=starts,
-            angle=search_angle,
-            distance=search_distance,
-        )
-        job = Job(search, initial, shared=bool(shared))
-        work = len(job.groups) * (searches + descends)
+        rigid = Rigid(Problem(A, volume, projections, mask, bool(shared)))
+        settings = search_settings(rigid.problem, starts, search_angle, search_distance)
+        solver = Solver(rigid, similarity or Correlation(), settings)
+        found = solver.start(initial)
+        batches = chunks(torch.arange(len(found.groups), device=rigid.problem.device))
+        work = len(found.groups) * (searches + descends)
         with Monitor("register", work, progress, callback) as monitor:
-            job.report(monitor, "start", 0)
-            for chunk in job.chunks() if searches else ():
-                job.solve(monitor, chunk)
-            for chunk in job.chunks() if descends else ():
-                job.descend(monitor, chunk, loss, iterations, polish=searches)
-        job.refuse_mirrored()
-        return job.result(monitor, projections, covariance=is_built_in)
+            found.report(rigid, monitor, "start", 0)
+            for chunk in batches if searches else ():
+                found = solver.solve(found, chunk, monitor)
+            for chunk in batches if descends else ():
+                function = similarity or partial(for_each_view, cast(Callable, loss))
+                found = solver.descend(found, chunk, monitor, function, steps)
+        fit = refuse_mirrored(solver.search, found).to_fit(rigid, projections, monitor.history)
+        return fit if similarity else replace(fit, covariance=None)

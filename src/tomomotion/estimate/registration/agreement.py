@@ -1,65 +1,42 @@
-"""Whether a state deserves trust."""
+"""The statistic that tells a right pose from a wrong one."""
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from .measures import edge_weights, linearise, pairs
 from .pyramid import Level
-from .solver import minimise
-
-FLAWLESS = 0.95
-"""An ``agreement`` that leaves no reason to search on."""
-
-CONVINCING = 0.85
-"""An ``agreement`` that wrong poses hardly reach, even those of a nearly symmetric object."""
-
-FAINT = 0.5
-"""An ``agreement`` that does if no orientation is better, as on measured data with artefacts."""
+from .similarity import Correlation
 
 
-def agreement(level: Level, measure: str, state: Tensor, groups: Tensor) -> Tensor:
+def agreement(level: Level, similarity: Correlation, state: Tensor, groups: Tensor) -> Tensor:
     """``(groups, views)``: the correlation of the fine detail in the median patch of each image.
 
     A wrong pose can match the outline, and so reach an NCC of 0.99 over the whole image, but it
     does not match the second differences in most patches. A right one does, even if scatter shades
-    the image. The share of the noise is taken out.
+    the image. The correlation is corrected for attenuation by noise.
     """
     parts = []
-    for states, views, owners in pairs(level, state, groups):
+    for states, views in level.pairs(state, groups):
         measured, weights = level.target(views)
-        simulated = level.project(states, views, owners)
+        simulated = level.project(states, views)
         images = torch.stack([simulated, measured, level.noise(views)], 1).double()
         inside = torch.ones_like(images[:, :1]) if weights is None else weights[:, None].double()
         mean = (images * inside).sum((2, 3), keepdim=True) / inside.sum((2, 3), keepdim=True)
         variance = ((images - mean).square() * inside).sum((2, 3), keepdim=True)
         images[:, 0] *= (variance[:, 1] / variance[:, 0]).nan_to_num(0.0, 0.0, 0.0).sqrt()
-        parts.append(_median_correlation(_patch_sums(measure, images, inside)))
+        parts.append(_median_correlation(_patch_sums(similarity, images, inside)))
     return torch.cat(parts).unflatten(0, groups.shape)
 
 
-def is_biased(level: Level, state: Tensor, groups: Tensor) -> Tensor:
-    """Whether the fine detail fits clearly better in a pose well over a voxel away.
-
-    That is the mark of scatter, an instrument or an artefact having pulled on a simpler loss.
-    """
-    scene = level.scene
-    before = linearise(level, "detail", state, groups, 6).loss
-    moved, after, _ = minimise(level, "detail", state, groups, iterations=5)
-    apart = scene.distance(moved, state, torch.eye(3).to(state)) * scene.radius
-    return (after < 0.9 * before) & (apart > 1.5 * scene.resolution)
-
-
-def _patch_sums(measure: str, images: Tensor, inside: Tensor) -> Tensor:
+def _patch_sums(similarity: Correlation, images: Tensor, inside: Tensor) -> Tensor:
     """``(n, 4, patches)`` products of second differences: simulated², measured², noise², cross."""
     rows, columns = images.shape[2:]
     total = images.new_zeros(len(images), 4, rows, columns)
     for dim in (-2, -1):
         if images.shape[dim] > 2:
-            bends, weights = images.diff(n=2, dim=dim), inside.unfold(dim, 3, 1).amin(-1)
-            if measure == "gradient_ncc":
-                weights = edge_weights(images[:, 1:2], weights, dim).square()
-            products = torch.cat([bends.square(), bends[:, :1] * bends[:, 1:2]], 1)
+            second, weights = images.diff(n=2, dim=dim), inside.unfold(dim, 3, 1).amin(-1)
+            weights = weights * similarity.edge_weights(images[:, 1:2], weights.sign(), dim) ** 2
+            products = torch.cat([second.square(), second[:, :1] * second[:, 1:2]], 1)
             total.narrow(dim, 1, images.shape[dim] - 2).addcmul_(products, weights)
     side = max(4, round((rows * columns) ** 0.5 / 10))
     height = min(rows, side)

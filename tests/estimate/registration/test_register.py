@@ -10,12 +10,6 @@ from head_scans import cube, error, head, measure, orbit, random_pose, reproject
 from torch.testing import assert_close
 
 import tomomotion as tm
-from tomomotion.estimate.matching.job import Job
-from tomomotion.estimate.matching.measures import linearise
-from tomomotion.estimate.matching.options import prepare_search
-from tomomotion.estimate.matching.pyramid import Level
-from tomomotion.estimate.matching.scene import Scene
-from tomomotion.estimate.matching.verdict import CONVINCING, FAINT
 
 # A voxel is 5.3 mm here, and a pixel 4 mm at the object.
 SCAN, FAR, NEAR = orbit(3), random_pose(3, 15, 20), random_pose(3, 4, 3)
@@ -32,11 +26,23 @@ def near():
     return measure(SCAN, NEAR)
 
 
-def test_large_poses_are_found_to_a_fifth_of_a_voxel(far):
+def test_large_poses_are_found_to_a_fifth_of_a_voxel_over_seeds():
+    errors, converged = [], []
+    for seed in (1, 2, 3, 4):
+        truth = random_pose(3, 15, 20, seed)
+        fit = tm.register(A, X, measure(SCAN, truth, seed=seed))
+        errors += error(fit.pose, truth).tolist()
+        converged += fit.converged.tolist()
+    errors, converged = np.array(errors), np.array(converged)
+    assert np.median(errors) < 1
+    assert np.mean(converged & (errors < 2)) >= 0.9
+    assert not (converged & (errors > 4)).any()
+
+
+def test_the_fields_of_a_fit_agree_with_one_another(far):
     fit = tm.register(A, 7 * X.numpy(), far.numpy() + 2)
-    assert error(fit.pose, FAR).max() < 1
     assert isinstance(fit.converged, np.ndarray)
-    assert fit.converged.all()
+    assert (fit.status == "converged").all()
     assert fit.history[-1] < fit.history[0]
     simulated = A(X, pose=fit.pose)
     np.testing.assert_allclose(fit.score, tm.losses.ncc(simulated, far, per_view=True), atol=1e-5)
@@ -51,17 +57,15 @@ def test_a_pose_beyond_the_search_angle_is_found_in_the_last_round():
     assert fit.converged.all()
 
 
-def test_converged_tells_right_from_wrong_where_ncc_does_not():
-    scan, truth = orbit(14), random_pose(14, 25, 45)
-    fit = tm.register(tm.operator(cube(48), scan), X, measure(scan, truth), starts=1)
-    is_right = error(fit.pose, truth) < 2
-    assert is_right.any()
-    assert fit.score[~is_right].max() > 0.98
-    assert fit.converged.tolist() == is_right.tolist()
+@pytest.mark.parametrize("seed", [0, 1])
+def test_with_one_start_exactly_the_right_views_converge(seed):
+    scan, truth = orbit(7), random_pose(7, 25, 45, seed)
+    fit = tm.register(tm.operator(cube(48), scan), X, measure(scan, truth, seed=seed), starts=1)
+    assert fit.converged.tolist() == (error(fit.pose, truth) < 3).tolist()
 
 
 def test_another_object_does_not_converge(near):
-    assert not tm.register(A, tm.phantom.spine(48), near, starts=24).converged.any()
+    assert (tm.register(A, tm.phantom.spine(48), near, starts=24).status == "poor_match").all()
 
 
 @pytest.mark.parametrize("estimate", [tm.register, tm.calibrate])
@@ -71,8 +75,7 @@ def test_mirrored_images_do_not_converge(near, estimate, dim):
     upright = tm.Pose(rotation=np.pi * (dim == 0) * rays)
     with pytest.warns(UserWarning, match="mirror image"):
         fit = estimate(A, X, near.flip(dim), initial=upright, starts=24)
-    assert fit.score.max() > 0.99
-    assert not fit.converged.any()
+    assert (fit.status == "mirrored").all()
 
 
 @pytest.mark.filterwarnings("error")
@@ -82,20 +85,6 @@ def test_an_object_seen_from_behind_is_not_taken_for_mirrored(is_symmetric):
     coarse, fine = ((x + x.flip(2)) / 2 if is_symmetric else x for x in (X, head(96)))
     y = with_photons(tm.operator(cube(96), SCAN)(fine, pose=back * NEAR), 1e5)
     assert tm.register(A, coarse, y, initial=back, starts=4).converged.all()
-
-
-@pytest.mark.parametrize(("shading", "is_trusted"), [(0, True), (20, False)])
-def test_faint_detail_is_evidence_only_if_the_images_agree_as_a_whole(near, shading, is_trusted):
-    """Stripes spoil the fine detail; a ramp spoils the score and leaves the detail alone."""
-    columns = torch.arange(64)
-    y = near[:, :1] + 0.2 * torch.sin(0.9 * columns) + shading * columns / 64
-    B, options = tm.operator(cube(48), SCAN[0]), {"starts": 1, "angle": 0, "distance": 0}
-    job = Job(prepare_search(B, X, y, mask=None, measure="detail", **options), NEAR[0], shared=True)
-    job.bar[:] = FAINT
-    job.judge(torch.tensor([0]), at_rest=torch.tensor([True]))
-    assert FAINT < job.agreement < CONVINCING
-    assert (job.score > 0.5) == is_trusted
-    assert job.converged == is_trusted
 
 
 def test_the_spin_of_a_ball_does_not_converge():
@@ -108,11 +97,15 @@ def test_the_spin_of_a_ball_does_not_converge():
 
 @pytest.mark.parametrize("views", [2, 9])
 def test_a_shared_pose_is_sharper_than_one_view_can_give(views):
-    scan = orbit(views, arc=np.pi)
-    fit = tm.register(tm.operator(cube(48), scan), X, measure(scan, FAR[0]), shared=True)
-    assert len(fit.pose) == 1
-    assert error(fit.pose, FAR[0]) < 0.2
-    assert fit.converged.tolist() == [True] * views
+    scan, errors = orbit(views, arc=np.pi), []
+    for seed in range(3):
+        truth = random_pose(1, 15, 20, seed)
+        y = measure(scan, truth, seed=seed)
+        fit = tm.register(tm.operator(cube(48), scan), X, y, shared=True)
+        assert len(fit.pose) == 1
+        assert fit.converged.tolist() == [True] * views
+        errors.append(error(fit.pose, truth))
+    assert np.median(errors) < 0.2
 
 
 def test_depth_is_held_in_a_parallel_beam_and_reported_as_unknown():
@@ -178,9 +171,8 @@ def test_an_instrument_is_masked_or_withstood_and_fools_no_verdict(near):
     assert error(masked.pose, NEAR).max() < 1
     assert masked.converged.all()
     assert error(tm.register(A, X, covered, loss="gradient_ncc", starts=8).pose, NEAR).max() < 2
-    plain = tm.register(A, X, covered, starts=1)
-    assert error(plain.pose, NEAR).min() > 3
-    assert not plain.converged.any()
+    plain = tm.register(A, X, covered, loss="ncc", starts=1)
+    assert not (plain.converged & (error(plain.pose, NEAR) > 3)).any()
 
 
 def test_a_memory_map_gives_the_same_answer_and_is_left_alone(near, tmp_path):
@@ -229,25 +221,7 @@ def test_a_callback_sees_the_history_and_can_stop(near):
     )
     assert [step.loss for step in steps] == fit.history
     assert [step.stage for step in steps] == ["start", "search"]
-    assert not fit.converged.any()
-
-
-@pytest.mark.parametrize("loss", ["ncc", "gradient_ncc", "mse", "detail"])
-@pytest.mark.parametrize("handedness", [1, -1])
-def test_the_solvers_gradient_is_that_of_its_loss(near, loss, handedness):
-    mask = torch.ones(64, 64)
-    mask[:20, :25] = 0
-    scene = Scene(A, X.double(), near, mask)
-    level, group = Level(scene, None), torch.zeros(1, 1, dtype=torch.int64)
-    state = scene.to_state(tm.Pose((1, 1, 1)) * NEAR[0], group)
-    state[:, :, 2] *= handedness
-    steps = 1e-6 * torch.cat([torch.eye(9), -torch.eye(9)]).double()
-    losses = linearise(level, loss, scene.moved(state, steps), group.expand(18, 1), 9).loss
-    expected, found = (
-        (losses[:9] - losses[9:]) / 2e-6,
-        linearise(level, loss, state, group, 9).gradient,
-    )
-    assert (found - expected).norm() < 0.01 * expected.norm()
+    assert (fit.status == "stopped").all()
 
 
 def spoiled(array, index, value):

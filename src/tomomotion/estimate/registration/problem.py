@@ -1,22 +1,23 @@
-"""The data of one problem, its natural scales, and the states that the solvers move."""
+"""The data of one registration, checked, and its natural scales."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ... import arrays
-from ...geometry import Pose, Volume, rotations
-from ...geometry.beams import point_rows
+from ... import _checks, arrays
+from ..._typing import Array
+from ...geometry import Volume, rotations
 from ...operators import Operator, check_operator
 from ..checks import check_projections, check_volume
 
 
-class Scene:
+class Problem:
     """A volume, its scan and the measured images.
 
     Attributes:
-        pivot: ``(views, 3)``, the object's centre of mass.
+        groups: ``(groups, views)``, the views that share a pose.
+        pivot: ``(views, 3)``, the object's centre of mass in the first view of each one's group.
         carried: The pose that the operator's volume already had.
         radius: The object's root-mean-square radius. Steps are measured in radii and radians, so
             that nothing depends on the unit of length.
@@ -24,32 +25,30 @@ class Scene:
         resolution: The coarser of a voxel and such a pixel.
     """
 
-    def __init__(self, A: Operator, volume: Any, projections: Any, mask: Any) -> None:
+    def __init__(
+        self, A: Operator, volume: Array, projections: Array, mask: Array | None, shared: bool
+    ) -> None:
         check_operator(A)
         self.x = _as_prior(A, volume)
         self.data = A.as_projections(projections, lazy=True)
         self.device = self.x.device
-        if isinstance(arrays.unwrap(projections), Tensor) and self.data.device != self.device:
-            raise ValueError(
-                f"Mixed devices: volume is on {self.device}, but projections is on "
-                f"{self.data.device}. Move them to one with `.to(device)`."
-            )
+        _checks.same_device(volume=self.x, projections=arrays.unwrap(projections))
         self.mask = None if mask is None else _as_mask(A, mask)
         self.carried = None if A.volume.pose is None else A.volume.pose.detach()
         self.A = A.replace(
             volume=A.volume.placed().to(self.device), geometry=A.geometry.detach().to(self.device)
         )
         self.vectors, self.is_cone = self.A.geometry.vectors, self.A.geometry.is_cone
-        self.is_point = point_rows(self.vectors, self.is_cone)
-        self.count = len(self.vectors)
+        views = torch.arange(len(self.vectors), device=self.device)
+        self.groups = views[None] if shared else views[:, None]
 
         grid = self.A.volume
         edges = grid.basis[0].norm(dim=0).tolist()
         self.voxel = min(e for e, n in zip(edges, grid.shape, strict=True) if n > 1)
         pivot, self.radius = _moments(grid, self.x)
-        self.pivot = pivot.expand(self.count, 3)
+        self.pivot = (pivot[:1] if shared else pivot).expand(len(views), 3)
         source, detector, v, u = self.vectors.unbind(1)
-        rays = self.pivot - source if self.is_cone else source
+        rays = pivot - source if self.is_cone else source
         self.rays = torch.nn.functional.normalize(rays, dim=1, eps=1e-300)
         self.shrink = torch.ones_like(rays[:, 0])
         if self.is_cone:
@@ -60,6 +59,7 @@ class Scene:
         sides = zip(self.pitch, self.A.geometry.det_shape, strict=True)
         self.pixel = min((pitch for pitch, n in sides if n > 1), default=self.voxel)
         self.resolution = max(self.voxel, self.pixel)
+        self._check_images()
 
     def read(self, views: Tensor) -> tuple[Tensor, Tensor | None]:
         """``(views, rows, columns)`` images, zero where they are masked, and their weights."""
@@ -70,7 +70,7 @@ class Scene:
         weights = picked.to(self.x).transpose(0, 1).expand_as(images)
         return images.where(weights > 0, 0), weights
 
-    def check_images(self) -> None:
+    def _check_images(self) -> None:
         for part in arrays.view_chunks(self.data.shape):
             images, weights = self.read(torch.arange(part.start, part.stop))
             if weights is not None:
@@ -89,66 +89,6 @@ class Scene:
         """``(groups, 3, 3)``: the mean projection onto the planes perpendicular to the rays."""
         rays = self.rays[groups]
         return torch.eye(3).to(rays) - rays.mT @ rays / groups.shape[1]
-
-    def freedom(self, groups: Tensor, dof: int) -> Tensor:
-        """``(groups, dof, dof)``: the projection onto those steps that the images can reveal."""
-        free = torch.eye(dof).to(self.vectors).repeat(len(groups), 1, 1)
-        seen = self.across(groups) if not self.is_cone else free[:, :3, :3].clone()
-        grid = self.A.volume
-        if grid.shape[0] == 1 and self.A.geometry.det_shape[0] == 1:
-            normal = torch.nn.functional.normalize(grid.basis[0, :, 0], dim=0, eps=1e-300)
-            free[:, 3:6, 3:6] = torch.outer(normal, normal)
-            plane = torch.eye(3).to(normal) - torch.outer(normal, normal)
-            seen = plane @ seen @ plane
-            if dof == 9:
-                free[:, 6:, 6:] = plane
-        elif self.is_cone:
-            return free
-        values, axes = torch.linalg.eigh(seen)
-        free[:, :3, :3] = (axes * (values > 1e-8)[:, None]) @ axes.mT
-        return free
-
-    def moved(self, state: Tensor, step: Tensor) -> Tensor:
-        """The state after a step ``(..., 6 or 9)``: translation, rotation, then the source."""
-        turn = rotations.to_matrix(step[..., 3:6]) @ state[..., :3]
-        source = step[..., 6:] if step.shape[-1] == 9 else torch.zeros_like(step[..., :3])
-        shifts = state[..., 3:] + self.radius * torch.stack([step[..., :3], source], -1)
-        return torch.cat([turn, shifts], -1)
-
-    def seen_by_object(self, state: Tensor, views: Tensor, groups: Tensor) -> tuple[Tensor, Tensor]:
-        """The ``(n, 4, 3)`` vectors of ``views`` in the object's frame, and about its pivot."""
-        pivot = self.is_point * self.pivot[groups[:, 0], None]
-        arms = self.vectors[views] - pivot - self.is_point * state[:, None, :, 3]
-        arms[:, 0] += state[:, :, 4]
-        arms = arms @ state[:, :, :3]
-        return arms + pivot, arms
-
-    def tangents(self, state: Tensor, arms: Tensor, dof: int) -> Tensor:
-        """``(dof, n, 4, 3)``: how a unit step changes the vectors of ``seen_by_object``."""
-        axes = state[:, :, :3].transpose(0, 1)[:, :, None]
-        tangents = arms.new_zeros(dof, *arms.shape)
-        tangents[:3] = -self.radius * self.is_point * axes
-        handedness = state[:, :, :3].det().sign()[:, None, None]  # −1 if the state is reflected
-        tangents[3:6] = rotations.cross(arms, handedness * axes)
-        if dof == 9:
-            tangents[6:, :, :1] = self.radius * axes
-        return tangents
-
-    def distance(self, a: Tensor, b: Tensor, across: Tensor) -> Tensor:
-        """How far apart two states look, in radii. Depth, which hardly shows, hardly counts."""
-        shift = (a[..., 3] - b[..., 3]) / self.radius
-        lateral = (shift[..., None, :] @ across @ shift[..., None])[..., 0, 0]
-        turn = (a[..., :3] - b[..., :3]).square().sum((-2, -1)) / 3
-        return (turn + lateral.relu() + 0.003 * shift.square().sum(-1)).sqrt()
-
-    def to_state(self, pose: Pose, groups: Tensor) -> Tensor:
-        now = pose.about(self.pivot[groups[:, 0]])._motion()
-        shifts = torch.stack([now.translation, torch.zeros_like(now.translation)], -1)
-        return torch.cat([now.turn, shifts], -1)
-
-    def to_pose(self, state: Tensor, groups: Tensor, center: Tensor) -> Pose:
-        rotation = rotations.to_vector(state[:, :, :3])
-        return Pose(state[:, :, 3], rotation, self.pivot[groups[:, 0]]).about(center)
 
 
 def _as_prior(A: Operator, volume: Any) -> Tensor:
@@ -175,8 +115,8 @@ def _moments(grid: Volume, x: Tensor) -> tuple[Tensor, float]:
     for mass in lines:
         place = torch.arange(len(mass)).to(mass) - (len(mass) - 1) / 2
         means.append(mass @ place / mass.sum())
-        spread = mass @ (place - means[-1]).square() / mass.sum()
-        variances.append(spread + (len(mass) > 1))
+        variance = mass @ (place - means[-1]).square() / mass.sum()
+        variances.append(variance + (len(mass) > 1))
     radius = (grid.basis[0].square().sum(0) @ torch.stack(variances)).sqrt()
     return grid.center + grid.basis @ torch.stack(means), float(radius)
 

@@ -1,0 +1,67 @@
+"""The sandwich estimate ``H⁻¹ cov(g) H⁻¹`` of what noise in the images does to a state."""
+
+import torch
+from torch import Tensor
+
+from ...geometry import rotations
+from .levenberg_marquardt import Objective, newton_step
+from .parameters import RIGID, ROTATION, SOURCE, TRANSLATION, Rigid
+from .pyramid import roughness
+from .settings import LevenbergMarquardtSettings
+from .similarity import Gram, Quadratic
+
+UNKNOWN_VARIANCE = 9.0
+"""The variance of an unobservable step: the size of the object, or about half a turn."""
+
+
+def appraise(objective: Objective, state: Tensor, groups: Tensor) -> tuple[Tensor, ...]:
+    """Each view's score; each state's covariance, Newton step, and mean deviation by noise."""
+    (level, similarity, parameters), parts = objective, []
+    for pair in level.pairs(state, groups):
+        stack, weights = level.stack(parameters, *pair)
+        model, influence = similarity.linearise(level, stack, weights)
+        noise = _gradient_covariance(influence(), stack, weights) / groups.shape[1]
+        parts.append((*model, noise, similarity.score(stack[:, -2:], weights)))
+    *terms, score = (torch.cat(p).unflatten(0, groups.shape) for p in zip(*parts, strict=True))
+    *means, noise = (each.mean(1) for each in terms)
+    model, free = Quadratic(*means), parameters.observable(groups)
+    values, axes = torch.linalg.eigh(free @ model.hessian @ free)
+    is_seen = values > 1e-11 * values[:, -1:]
+    inverse = (axes * torch.where(is_seen, 1 / values, 0)[:, None]) @ axes.mT
+    covariance = inverse @ noise @ inverse
+    unseen = UNKNOWN_VARIANCE * (axes * ~is_seen[:, None]) @ axes.mT
+    newton = newton_step(model, free, LevenbergMarquardtSettings.least_damping)
+    return score, covariance + unseen, newton, _trace(covariance).sqrt()
+
+
+def visible_deviation(parameters: Rigid, covariance: Tensor, groups: Tensor) -> Tensor:
+    """The pose's root-mean-square deviation, without depth, which no single view shows well."""
+    visible = parameters.observable(groups)[:, RIGID, RIGID].clone()
+    visible[:, TRANSLATION] = parameters.problem.across(groups) @ visible[:, TRANSLATION]
+    rigid, coupling = covariance[:, RIGID, RIGID], covariance[:, RIGID, SOURCE]
+    if coupling.numel():  # a free source loosens the pose without moving the image
+        rigid = rigid - coupling @ covariance[:, SOURCE, SOURCE].pinverse() @ coupling.mT
+    return _trace(visible @ rigid @ visible.mT).relu().sqrt()
+
+
+def in_pose_units(covariance: Tensor, radius: float, lever: Tensor, rotation: Tensor) -> Tensor:
+    """From steps about the pivot to the translation at ``lever`` from it and a rotation vector."""
+    change = radius * torch.eye(covariance.shape[1]).to(lever).repeat(len(lever), 1, 1)
+    change[:, TRANSLATION, ROTATION] = -rotations.cross_matrix(lever)
+    change[:, ROTATION, ROTATION] = torch.linalg.inv(rotations.turn_rates(rotation))
+    covariance = change @ covariance @ change.mT
+    return (covariance + covariance.mT) / 2
+
+
+def _gradient_covariance(influence: Tensor, stack: Tensor, weights: Tensor | None) -> Tensor:
+    """``Σ σ² influence²``, with each pixel's own σ, since photon noise is far from uniform."""
+    # The finest detail of the residual is noise; errors of the model are smoother.
+    g = Gram.of(stack[:, -2:], weights).centred
+    residual = stack[:, -1] - stack[:, -2] * (g[:, :1, 1:] / g[:, :1, :1])
+    rough, fraction = roughness(residual, None if weights is None else weights[:, 0])
+    influence = influence.mul_(rough[:, None]).flatten(2)
+    return influence @ influence.mT / fraction
+
+
+def _trace(matrices: Tensor) -> Tensor:
+    return matrices.diagonal(0, 1, 2).sum(1)

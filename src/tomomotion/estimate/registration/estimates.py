@@ -1,0 +1,94 @@
+"""What is known so far about each group of views, and its way into a ``Fit``."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._typing import Array, ToPose
+from ...geometry import Pose
+from ...progress import Monitor
+from ..checks import initial_pose
+from ..result import Fit, Status, make_fit, status_code
+from .covariance import UNKNOWN_VARIANCE, in_pose_units
+from .parameters import Rigid
+from .settings import CONVERGENCE
+
+
+class Estimates(NamedTuple):
+    """A row for each group. The stages return new rows, and change none that they are given."""
+
+    groups: Tensor
+    initial: Tensor  # the caller's starting state
+    center: Tensor  # the point at which the caller measures translations
+    state: Tensor
+    loss: Tensor
+    is_unique: Tensor  # whether the search met no other state that fits about as well
+    agreement: Tensor
+    threshold: Tensor  # the agreement that is needed
+    newton: Tensor  # the Newton step that remains
+    covariance: Tensor
+    score: Tensor  # for each view of the group, as is the next
+    status: Tensor
+
+    @classmethod
+    def start(cls, parameters: Rigid, initial: ToPose | Fit | None) -> "Estimates":
+        problem, groups, size = parameters.problem, parameters.problem.groups, parameters.size
+        state = parameters.to_state(initial_pose(initial, len(groups), problem.pivot[groups[:, 0]]))
+        if isinstance(initial, Fit) and size > Rigid.size:
+            state[:, :, 4] = _source_shift(parameters, initial)
+        given, zero = getattr(initial, "pose", initial), torch.zeros_like(state[:, 0, 0])
+        center = given.center.detach() if isinstance(given, Pose) else torch.zeros(1, 3)
+        return cls(
+            *(groups, state, center.to(state).expand(len(groups), 3), state, zero, zero == 0),
+            *(zero, zero + CONVERGENCE.convincing, state.new_zeros(len(groups), size)),
+            covariance=UNKNOWN_VARIANCE * torch.eye(size).to(state).repeat(len(groups), 1, 1),
+            score=state.new_full(groups.shape, torch.nan),
+            status=torch.full_like(groups, status_code(Status.STOPPED)),
+        )
+
+    @property
+    def converged(self) -> Tensor:
+        """Whether all views of each group have converged."""
+        return (self.status == 0).all(1)
+
+    def rows(self, indices: Tensor) -> "Estimates":
+        return Estimates(*(each[indices] for each in self))
+
+    def updated(self, indices: Tensor, rows: "Estimates") -> "Estimates":
+        return Estimates(*(a.index_copy(0, indices, b) for a, b in zip(self, rows, strict=True)))
+
+    def report(self, parameters: Rigid, monitor: Monitor, stage: str, work: float) -> bool:
+        """Tell the monitor, and return whether it asks to stop."""
+        pose = parameters.to_pose(self.state, self.center)
+        return monitor.step(float(self.loss.mean()), pose, stage=stage, advance=work)
+
+    def to_fit(self, parameters: Rigid, projections: Array, history: list[float]) -> Fit:
+        problem, pose = parameters.problem, parameters.to_pose(self.state, self.center)
+        states = self.state.repeat_interleave(self.groups.shape[1], 0)
+        vectors, _ = parameters.vectors(states, self.groups.flatten())
+        geometry = problem.A.geometry.replace(vectors=vectors)
+        lever = self.state[:, :, :3] @ (self.center - problem.pivot[self.groups[:, 0]])[..., None]
+        return make_fit(
+            projections,
+            pose=pose,
+            geometry=geometry if problem.carried is None else problem.carried.inv * geometry,
+            score=self.score.flatten(),
+            status=self.status.flatten(),
+            history=history,
+            covariance=in_pose_units(self.covariance, problem.radius, lever[..., 0], pose.rotation),
+        )
+
+
+def chunks(indices: Tensor, size: int = 32) -> tuple[Tensor, ...]:
+    """``indices`` in even batches, after each of which progress is reported."""
+    return indices.tensor_split(-(-len(indices) // size)) if len(indices) else ()
+
+
+def _source_shift(parameters: Rigid, fit: Fit) -> Tensor | float:
+    """What an earlier fit with a free source added to the nominal sources."""
+    problem, size = parameters.problem, parameters.size
+    if fit.covariance is None or tuple(fit.covariance.shape) != (len(problem.vectors), size, size):
+        return 0.0
+    pose = fit.pose if problem.carried is None else fit.pose * problem.carried
+    return (pose * fit.geometry).src_pos.to(problem.device) - problem.vectors[:, 0]
