@@ -1,6 +1,5 @@
 """Checks of the arguments that the estimators share."""
 
-import numbers
 from typing import Any
 
 import torch
@@ -32,15 +31,6 @@ def check_volume(volume: Tensor) -> None:
         raise ValueError("volume holds NaN or infinity; replace those voxels, say with zero.")
     if low == high:
         raise ValueError("volume is constant, so there is nothing in it to match.")
-
-
-def check_count(value: Any, name: str, least: int = 1) -> int:
-    """An integer of at least ``least``."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be an integer, not {value!r}.")
-    if int(value) < least:
-        raise ValueError(f"{name} must be at least {least}, not {value}.")
-    return int(value)
 
 
 def initial_pose(initial: Any, steps: int, center: Tensor) -> Pose:

@@ -204,17 +204,13 @@ def make_fit(
     geometry: Geometry,
     score: Tensor,
     history: list[float],
-    status: Tensor | None = None,
-    converged: Tensor | None = None,
+    status: Tensor,
     covariance: Tensor | None = None,
 ) -> Fit:
     """A result without gradients, in the kind of array that the caller's projections were.
 
     ``status`` comes from ``status_codes``.
     """
-    if status is None:
-        assert converged is not None
-        status = status_codes({Status.UNKNOWN: ~converged})
 
     def convert(array: Tensor) -> Any:
         if isinstance(projections, Tensor):
