@@ -28,13 +28,16 @@ nav:
       - topics/gpu.md
       - topics/performance.md
       - topics/limits.md
-      - topics/architecture.md
   - Reference:
       - reference/operator.md
       - reference/geometry.md
       - reference/estimators.md
       - reference/reconstruction.md
       - reference/tools.md
+  - Contributing:
+      - contributing/architecture.md
+      - contributing/cuda.md
+      - contributing/speed.md
 
 validation:
   omitted_files: warn

@@ -23,18 +23,6 @@ def ours(scene, direction, *, model):
     return lambda t, r: function(data, pose=tm.Pose(translation=t, rotation=r))
 
 
-def nothing(scene, direction):
-    """No projector at all: what torch alone spends on a step."""
-    result = scene.projections() if direction == "forward" else scene.volume()
-    zeros = torch.zeros(scene.views, 3, device=scene.device)
-
-    class Copy(torch.autograd.Function):
-        forward = staticmethod(lambda ctx, t, r: result.clone())
-        backward = staticmethod(lambda ctx, grad: (zeros, zeros))
-
-    return Copy.apply
-
-
 def nanodrr(scene, direction):
     from nanodrr.data import Subject
     from nanodrr.drr import render
@@ -173,7 +161,6 @@ def _moved(vectors, translation, rotation):
 
 CONTENDERS = {
     **{model: functools.partial(ours, model=model) for model in MODELS},
-    "nothing": nothing,
     "nanodrr": nanodrr,
     "DiffDRR": diffdrr,
     "diffct": diffct,

@@ -18,7 +18,7 @@ def report(bench, args):
     step = Work("astra", "forward", "gradient", size, poses=args.poses)
     rows = itertools.chain(
         _against_peers(bench, step, args.peers),
-        *(part(bench, step) for part in (_gradient_passes, _threads, _growth, _small_step)),
+        *(part(bench, step) for part in (_gradient_passes, _threads, _growth)),
     )
     print_table(["Work", "Result", "From (a view)", "Target"], rows)
     if bench.device == "cpu":
@@ -89,13 +89,6 @@ def _growth(bench, step):
         found = " and ".join(r.failure or f"{max(r.extra_mb, 0):.0f} MB" for r in results)
         label = f"`{model}` at {large.n}³, beyond inputs and outputs"
         yield label, found, "forward, back", "≤ 64 MB"
-
-
-def _small_step(bench, step):
-    step = step._replace(n=32)
-    parts = [step, step._replace(kind="gradient pass"), step._replace(contender="nothing")]
-    whole, kernel, floor = map(milliseconds, _in_turns(bench, parts, rounds=5))
-    yield "A step at 32³", whole, f"a gradient pass {kernel}, torch alone {floor}", "< 1.5 ms"
 
 
 def _print_cycles(bench, step, clock):

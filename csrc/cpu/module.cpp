@@ -6,7 +6,6 @@
 
 #include "common/binding.h"
 #include "cpu/kernels.h"
-#include "cpu/shortcuts.h"
 
 namespace py = pybind11;
 using namespace tomo;
@@ -89,8 +88,4 @@ PYBIND11_MODULE(_cpu, module) {
   });
   module.def("run", run, py::arg("call"), py::arg("instruction_set"), py::arg("threads"));
   module.def("prefer_huge_pages", prefer_huge_pages);
-  module.def("place", cpu::place);
-  module.def("place_gradients", cpu::place_gradients);
-  module.def("kept_gradient_float32", cpu::kept_gradient<float>);
-  module.def("kept_gradient_float64", cpu::kept_gradient<double>);
 }

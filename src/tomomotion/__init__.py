@@ -1,4 +1,9 @@
-"""X-ray projectors that are differentiable in pose and geometry, and motion estimation on them."""
+"""X-ray projectors that are differentiable in pose and geometry, and motion estimation on them.
+
+The gradients follow Xiao Jiang, Xin Wang, Ali Uneri, Wojciech B. Zbijewski and J. Webster Stayman,
+"Differentiable Forward and Back-Projector for Rigid Motion Estimation in X-ray Imaging",
+arXiv:2508.13304 (2025), which the documentation calls "the paper".
+"""
 
 from . import distributed, losses, nn, phantom, plot
 from .estimate.registration.calibrate import calibrate
@@ -13,6 +18,10 @@ from .progress import Step
 from .reconstruct import fdk, wls
 
 __version__ = "0.1.0"
+
+# A pickle names the module of each class. These names stay, wherever the code moves.
+for _stored in (Fit, Geometry, Operator, Pose, Status, Volume):
+    _stored.__module__ = __name__
 
 __all__ = [
     "Fit",

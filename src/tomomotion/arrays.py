@@ -5,17 +5,24 @@ import mmap
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch._C._functorch import is_functorch_wrapped_tensor, is_legacy_batchedtensor
-from torch.autograd import forward_ad
+
+from ._torch import resolved
 
 CHUNK_BYTES = 16 << 20
 
-_ORDINARY = (Tensor, torch.nn.Parameter)
+Tomosipo: TypeAlias = Any
+"""An object of tomosipo, which is optional and has no type annotations."""
+
+Array: TypeAlias = Tensor | np.ndarray | Tomosipo
+"""A tensor, NumPy array or ``ts.Data``. A result is of the same kind as the data."""
+
+ToDevice: TypeAlias = torch.device | str
+"""A device, or its name."""
 
 
 def is_tomosipo_data(value: object) -> bool:
@@ -61,51 +68,18 @@ def as_tensor(value: Any, name: str) -> Tensor:
         return torch.from_numpy(array)
 
 
-def resolved(tensor: Tensor) -> Tensor:
-    """``tensor`` with its values in its memory. Torch keeps some signs and zeros only as flags."""
-    if tensor._is_zerotensor():
-        return torch.zeros(tensor.shape, dtype=tensor.dtype, device=tensor.device)
-    return tensor.resolve_neg() if tensor.is_neg() else tensor
-
-
 def like(tensor: Tensor, original: Any) -> Any:
     """``tensor`` itself if ``original`` is or holds a tensor, and otherwise a NumPy array."""
     return tensor if isinstance(unwrap(original), Tensor) else tensor.numpy(force=True)
 
 
-def is_true(answer: Any) -> bool:
-    """Whether a callback returned a true boolean. One that logs or plots returns all sorts."""
-    is_boolean = isinstance(answer, bool) or "bool" in str(getattr(answer, "dtype", ""))
-    return is_boolean and bool(answer)
-
-
-def send(tensor: Tensor, device: torch.device) -> Tensor:
+def send(tensor: Tensor, device: ToDevice | None) -> Tensor:
     """``tensor.to(device)``, without waiting for a GPU where that is safe: on the way to it."""
-    if tensor.device == device:
+    if device is None or tensor.device == device:
         return tensor
-    return tensor.to(device, non_blocking=device.type != "cpu")
-
-
-def is_ordinary(*tensors: Tensor) -> bool:
-    """Whether these hold real data, outside of compilation, ``torch.func`` and forward mode."""
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
-        return False
-    for tensor in tensors:
-        if type(tensor) not in _ORDINARY or tensor.is_meta:
-            return False
-        # A wrapper can outlive its transform, as in the function that `torch.func.vjp` returns.
-        if is_functorch_wrapped_tensor(tensor) or is_legacy_batchedtensor(tensor):
-            return False
-    return forward_ad._current_level < 0 or all(
-        forward_ad.unpack_dual(tensor).tangent is None for tensor in tensors
-    )
-
-
-def is_plain(*tensors: Tensor) -> bool:
-    """Whether NumPy can read these, and no tracer would miss the work that is done on them."""
-    if not is_ordinary(*tensors) or torch._C._len_torch_dispatch_stack():
-        return False
-    return all(t.is_cpu and t.dtype != torch.bfloat16 and not t._is_zerotensor() for t in tensors)
+    if isinstance(device, torch.dtype):
+        raise TypeError(f"Poses and geometries are always float64; give a device, not {device}.")
+    return tensor.to(device, non_blocking=torch.device(device).type != "cpu")
 
 
 def _working_dtype(dtype: np.dtype) -> np.dtype:

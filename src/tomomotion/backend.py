@@ -14,7 +14,6 @@ import os
 from types import ModuleType
 from typing import Literal, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -128,32 +127,6 @@ def backproject_derivative(
 def prefer_huge_pages(tensor: Tensor) -> None:
     """Ask Linux for them, as NumPy does, before a contiguous CPU tensor is first written."""
     _cpu.prefer_huge_pages(tensor.data_ptr(), tensor.nbytes)
-
-
-def kept_gradient(images: Tensor, weights: Tensor) -> Tensor:
-    """``operators.kept.gradient`` on the CPU, in one pass and without temporaries."""
-    is_double = images.dtype == torch.float64
-    run = _cpu.kept_gradient_float64 if is_double else _cpu.kept_gradient_float32
-    arrays = images.numpy(force=True)[1:], weights.numpy(force=True)
-    return torch.from_numpy(run(*arrays, torch.get_num_threads()))
-
-
-class Placement(NamedTuple):
-    """``geometry.index_views`` for one plain pose and a volume that stands still, on the CPU."""
-
-    inputs: list[np.ndarray]
-    """The scan's vectors, and the translation, rotation and centre: once or for each view."""
-
-    origin: np.ndarray
-    to_index: np.ndarray
-    cone: bool
-
-    def vectors(self) -> Tensor:
-        return torch.from_numpy(_cpu.place(*self))
-
-    def gradients(self, grad: Tensor) -> list[np.ndarray]:
-        """Of ``⟨grad, vectors()⟩``, shaped like the inputs."""
-        return _cpu.place_gradients(*self, grad.numpy(force=True))
 
 
 class _Call(NamedTuple):

@@ -20,6 +20,10 @@ def shard(A: Operator, *, group: Any = None) -> Operator:
     Args:
         A: The operator for the whole scan.
         group: The process group; by default all ranks. gloo serves CPU tensors and NCCL CUDA ones.
+
+    Examples:
+        >>> torch.distributed.init_process_group()  # under torchrun  # doctest: +SKIP
+        >>> x = tm.fdk(tm.distributed.shard(A), y)  # doctest: +SKIP
     """
     check_operator(A)
     if not (dist.is_available() and dist.is_initialized()):

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from . import _checks
+from ._typing import Array, ToNumbers, ToPose
 from .geometry import Pose, as_pose, even_spline_basis
 from .operators import Operator, check_operator
 
@@ -28,13 +29,25 @@ class Motion(torch.nn.Module):
     Attributes:
         translation: The ``(knots, 3)`` parameter.
         rotation: The ``(knots, 3)`` parameter, of rotation vectors.
+
+    Examples:
+        >>> pg = astra.create_proj_geom("parallel3d", 1, 1, 8, 12, np.linspace(0, 3, 20))
+        >>> motion = tm.nn.Motion(tm.operator(astra.create_vol_geom(8, 8, 8), pg), knots=4)
+        >>> motion(tm.phantom.head(8)).square().sum().backward()
+        >>> motion.translation.grad.shape, len(motion.pose)
+        (torch.Size([4, 3]), 20)
     """
 
     center: Tensor
     basis: Tensor | None
 
     def __init__(
-        self, A: Operator, *, knots: int | None = None, initial: Any = None, center: Any = None
+        self,
+        A: Operator,
+        *,
+        knots: int | None = None,
+        initial: ToPose | None = None,
+        center: ToNumbers | None = None,
     ) -> None:
         super().__init__()
         check_operator(A)
@@ -69,11 +82,11 @@ class Motion(torch.nn.Module):
         basis = self.basis.double()  # which autocast leaves alone
         return Pose(basis @ self.translation.double(), basis @ self.rotation.double(), self.center)
 
-    def forward(self, volume: Any) -> Any:
+    def forward(self, volume: Array) -> Any:
         """``A(volume, pose=self.pose)``."""
         return self.operator(volume, pose=self.pose)
 
-    def backproject(self, projections: Any) -> Any:
+    def backproject(self, projections: Array) -> Any:
         """``A.T(projections, pose=self.pose)``."""
         return self.operator.T(projections, pose=self.pose)
 

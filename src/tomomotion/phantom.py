@@ -10,6 +10,7 @@ import torch
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
+from ._typing import ToShape, ToVolume
 from .geometry import as_volume
 
 __all__ = ["head", "spine"]
@@ -18,7 +19,7 @@ _AIR, _FAT, _FLUID, _BRAIN, _MUSCLE = 0.0, 0.018, 0.020, 0.0208, 0.021
 _MARROW, _BONE, _ENAMEL = 0.027, 0.042, 0.060
 
 
-def head(grid: Any = 128) -> Tensor:
+def head(grid: ToShape | ToVolume = 128) -> Tensor:
     """A head with skull, sinuses, jaw, teeth and neck, and no plane of symmetry.
 
     Args:
@@ -27,6 +28,10 @@ def head(grid: Any = 128) -> Tensor:
 
     Returns:
         A float32 volume in 1/mm. The crown points to +z and the face to +y.
+
+    Examples:
+        >>> tm.phantom.head((16, 32, 32)).shape
+        torch.Size([16, 32, 32])
     """
     canvas = _Canvas(grid, size=256.0)
     paint = canvas.ellipsoid
@@ -72,7 +77,7 @@ def head(grid: Any = 128) -> Tensor:
     return canvas.image
 
 
-def spine(grid: Any = 128) -> Tensor:
+def spine(grid: ToShape | ToVolume = 128) -> Tensor:
     """Three vertebrae in soft tissue, with a tungsten wire of 0.127 mm along the spinal canal.
 
     The wire is parallel to z and 40 mm long, at y = -6 mm and x = 1 mm. It keeps its mass on a grid
@@ -84,6 +89,10 @@ def spine(grid: Any = 128) -> Tensor:
 
     Returns:
         A float32 volume in 1/mm.
+
+    Examples:
+        >>> tm.phantom.spine(tm.Volume(8, (0, -6, 1), 0.05 * np.eye(3))).shape  # the wire
+        torch.Size([8, 8, 8])
     """
     canvas = _Canvas(grid, size=64.0)
     paint = canvas.ellipsoid
@@ -116,7 +125,11 @@ class _Canvas:
         else:
             volume = as_volume(grid)
             basis = volume.basis.cpu().numpy()
-            shape, center, self.steps = volume.shape, volume.center[0].cpu(), basis[0].diagonal()
+            shape, center, self.steps = (
+                volume.shape,
+                volume.center[0].cpu().numpy(),
+                basis[0].diagonal(),
+            )
             if volume.pose is not None or not np.allclose(basis, np.diag(np.abs(self.steps))):
                 raise ValueError(
                     "grid must be at rest and along the axes; move it when projecting."

@@ -7,21 +7,27 @@ import numpy as np
 from scipy import ndimage
 from torch import Tensor
 
+from ._typing import Array, ToPose
 from .arrays import as_tensor
 from .geometry import as_pose
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from .estimate.result import Fit
+
 __all__ = ["convergence", "motion", "overlay", "slices"]
 
 
-def motion(estimate: Any, truth: Any = None) -> "Figure":
+def motion(estimate: "Fit | ToPose", truth: "Fit | ToPose | None" = None) -> "Figure":
     """Translation and rotation against the view.
 
     Args:
         estimate: An estimator's result, or a pose.
         truth: A pose to compare with, drawn dashed.
+
+    Examples:
+        >>> figure = tm.plot.motion(tm.Pose.from_spline([(0, 0, 0), (1, 2, 3)], views=30))
     """
     figure, axes = _subplots(2, 1, figsize=(7, 4.6), sharex=True)
     poses = {"-": as_pose(getattr(estimate, "pose", estimate), "estimate")}
@@ -45,11 +51,14 @@ def motion(estimate: Any, truth: Any = None) -> "Figure":
     return figure
 
 
-def convergence(fits: Any) -> "Figure":
+def convergence(fits: "Fit | Array | Mapping[str, Fit | Array]") -> "Figure":
     """The loss against the iteration.
 
     Args:
         fits: An estimator's result or a sequence of losses; or several, in a dict by label.
+
+    Examples:
+        >>> figure = tm.plot.convergence({"first": [9, 3, 1], "second": [9, 2, 0.5]})
     """
     figure, axes = _subplots(1, 1, figsize=(6, 3.6))
     panel, positive = axes[0, 0], True
@@ -63,13 +72,19 @@ def convergence(fits: Any) -> "Figure":
     return figure
 
 
-def overlay(measured: Any, simulated: Any, *, views: Sequence[int] | None = None) -> "Figure":
+def overlay(
+    measured: Array, simulated: Array | Mapping[str, Array], *, views: Sequence[int] | None = None
+) -> "Figure":
     """The edges of simulated projections, drawn over the measured ones.
 
     Args:
         measured: Projections, ``(rows, views, columns)``.
         simulated: Projections of the same shape; or several, in a dict by label, one to a row.
         views: The views to show. By default up to four, spread over the scan.
+
+    Examples:
+        >>> y = tm.phantom.head(16)  # any stack of images
+        >>> figure = tm.plot.overlay(y, y.roll(1, 2), views=[8])
     """
     target = _stack(measured, "measured")
     stacks = {
@@ -94,7 +109,7 @@ def overlay(measured: Any, simulated: Any, *, views: Sequence[int] | None = None
 
 
 def slices(
-    volumes: Any,
+    volumes: Array | Mapping[str, Array],
     *,
     at: Sequence[int] | None = None,
     window: tuple[float, float] | None = None,
@@ -105,6 +120,9 @@ def slices(
         volumes: A volume, ``(z, y, x)``; or several, in a dict by label, one to a row.
         at: The voxel that the slices pass through. By default the central one.
         window: The values shown as black and as white. By default nearly the whole range.
+
+    Examples:
+        >>> figure = tm.plot.slices(tm.phantom.head(16), window=(0, 0.04))
     """
     cuts = {}
     for label, value in _labelled(volumes, "volumes").items():

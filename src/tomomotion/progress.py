@@ -6,7 +6,6 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-from .arrays import is_true
 from .geometry import Pose
 
 
@@ -63,7 +62,7 @@ class Monitor:
     def call(self, arguments: Callable[[], Sequence[Any]]) -> bool:
         """Call the callback, if any, with ``*arguments()``. Return whether it has asked to stop."""
         if self._callback is not None and not self.stopped:
-            self.stopped = is_true(self._callback(*arguments()))
+            self.stopped = _is_true(self._callback(*arguments()))
         return self.stopped
 
     def advance(self, work: float) -> None:
@@ -77,3 +76,9 @@ class Monitor:
         if error is None and not self.stopped:
             self.advance(self._bar.total)
         self._bar.close()
+
+
+def _is_true(answer: Any) -> bool:
+    """Whether a callback returned a true boolean. One that logs or plots returns all sorts."""
+    is_boolean = isinstance(answer, bool) or "bool" in str(getattr(answer, "dtype", ""))
+    return is_boolean and bool(answer)

@@ -11,7 +11,6 @@ from torch.autograd import forward_ad, gradcheck, gradgradcheck
 from torch.testing import assert_close
 
 import tomomotion as tm
-from tomomotion import backend
 from tomomotion.operators import kept
 
 both_directions = pytest.mark.parametrize("back", [False, True], ids=["A", "A.T"])
@@ -78,14 +77,13 @@ def test_one_pass_and_two_passes_give_the_same_gradient(monkeypatch, cone):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("shape", [(1, 1, 1), (5, 3, 7), (130, 2, 301)])
-def test_kept_images_are_summed_alike_natively_and_in_torch(shape, dtype):
+def test_kept_images_are_summed_with_their_pixels_levers(shape, dtype):
     whole = torch.randint(-9, 10, (8, *shape), dtype=dtype)  # so that no sum is rounded
     images, weights = whole[:7], whole[7]
     down, across = (torch.arange(n).double() - (n - 1) / 2 for n in (shape[0], shape[2]))
     first, pixel = (images[1:].double() * weights).split(3)
     terms = torch.stack([first, pixel, pixel * down[:, None, None], pixel * across])
     expected = torch.einsum("nirvc->vni", terms)
-    assert torch.equal(backend.kept_gradient(images, weights), expected)
     assert torch.equal(kept.gradient(images, weights), expected)
 
 

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
 
 from .. import _checks
-from .._typing import ToNumbers, ToShape
+from ..arrays import ToDevice, Tomosipo, send
 from . import hosts, inputs, matrices, motion
-from .formula import Formula, derive, unchanged
-from .pose import Pose, as_pose
+from .formula import Formula, Packed, derive, name_for_pickles, unchanged
+from .inputs import ToNumbers, ToShape
+from .pose import HOST_GEOMETRIES, Pose, ToPose, as_pose
 from .rotations import cross
 
 
-class Geometry:
+class Geometry(Packed):
     """A differentiable cone-beam or parallel-beam vector geometry.
 
     Build one with ``cone_vec``, ``parallel_vec``, ``as_geometry`` or ``from_matrices``. Its vectors
@@ -28,7 +30,7 @@ class Geometry:
         is_cone: Whether the rays come from a point rather than being parallel.
     """
 
-    def __init__(self, vectors: Any, det_shape: Any, is_cone: bool) -> None:
+    def __init__(self, vectors: ToNumbers | Formula, det_shape: ToShape, is_cone: bool) -> None:
         if not isinstance(vectors, Formula):
             stack = inputs.to_stack(vectors, "The geometry", (4, 3))
             vectors = Formula(_as_views, inputs.following(vectors, stack))
@@ -103,23 +105,23 @@ class Geometry:
         if points.ndim > 3:
             raise ValueError(f"points has too many dimensions: {tuple(points.shape)}.")
         _checks.steps(geometry=self.num_angles, points=len(points) if points.ndim == 3 else 1)
-        vectors = inputs.send(vectors, None if points.is_cpu else points.device)
+        vectors = send(vectors, None if points.is_cpu else points.device)
         source, detector, v, u = vectors.unbind(1)
         origin, ray = (source, detector - source) if self.is_cone else (detector, source)
         axes = torch.linalg.inv_ex(torch.stack([v, u, ray], 1)).inverse
-        seen = (inputs.send(points, vectors.device) - origin[:, None]) @ axes
+        seen = (send(points, vectors.device) - origin[:, None]) @ axes
         pixels, depth = seen[..., :2], seen[..., 2:]
         if self.is_cone:
             pixels = (pixels / depth.where(depth > 0, 1)).where(depth > 0, torch.inf)
         return pixels[:, 0] if points.ndim == 1 else pixels
 
-    def transformed(self, pose: Any) -> Geometry:
+    def transformed(self, pose: ToPose) -> Geometry:
         """``pose * self``. Moving the scanner by ``pose.inv`` is moving the object by ``pose``."""
         pose = as_pose(pose)
         _checks.steps(geometry=self.num_angles, pose=len(pose))
         return self.replace(vectors=derive(_moved, self._vectors, pose._motion, self.is_cone))
 
-    def resampled(self, det_shape: Any) -> Geometry:
+    def resampled(self, det_shape: ToShape) -> Geometry:
         """The same detector, divided into another number of pixels."""
         rows, columns = inputs.to_shape(det_shape, "det_shape", 2)
         ratio = (1.0, 1.0, self.det_shape[0] / rows, self.det_shape[1] / columns)
@@ -131,7 +133,7 @@ class Geometry:
         """A copy of the present values, without gradients, that later updates leave alone."""
         return self.replace(vectors=Formula(unchanged, self.vectors.detach().clone()))
 
-    def to(self, device: torch.device | str) -> Geometry:
+    def to(self, device: ToDevice) -> Geometry:
         """This geometry on another device, with its gradients."""
         return self.replace(vectors=derive(_to_device, self._vectors, device))
 
@@ -152,7 +154,7 @@ class Geometry:
             "Vectors": self.vectors[:, [0, 1, 3, 2]].flip(2).flatten(1).numpy(force=True),
         }
 
-    def to_tomosipo(self) -> Any:
+    def to_tomosipo(self) -> Tomosipo:
         """The present values as a ``ts.cone_vec`` or ``ts.parallel_vec``."""
         return hosts.tomosipo().from_astra(self.to_astra())
 
@@ -174,7 +176,13 @@ class Geometry:
         return f"Geometry({beam}, views={self.num_angles}, det_shape={self.det_shape})"
 
 
-def cone_vec(*, shape: Any, src_pos: Any, det_pos: Any, det_v: Any, det_u: Any) -> Geometry:
+ToGeometry: TypeAlias = Geometry | Mapping[str, Any] | Tomosipo
+"""A projection geometry of tomomotion, ASTRA or tomosipo."""
+
+
+def cone_vec(
+    *, shape: ToShape, src_pos: ToNumbers, det_pos: ToNumbers, det_v: ToNumbers, det_u: ToNumbers
+) -> Geometry:
     """``tomosipo.cone_vec`` for tensors, which keep their gradients.
 
     Args:
@@ -183,6 +191,14 @@ def cone_vec(*, shape: Any, src_pos: Any, det_pos: Any, det_v: Any, det_u: Any) 
         det_pos: The centre of the detector.
         det_v: The step from one row to the next.
         det_u: The step from one column to the next.
+
+    Examples:
+        >>> src = torch.tensor([0.0, -100, 0], requires_grad=True)
+        >>> pg = tm.cone_vec(
+        ...     shape=8, src_pos=src, det_pos=(0, 100, 0), det_v=(1, 0, 0), det_u=(0, 0, 1)
+        ... )
+        >>> pg.project_point((1, 0, 3)).tolist()
+        [[2.0, 6.0]]
     """
     _, vectors = inputs.to_vectors(
         {"src_pos": src_pos, "det_pos": det_pos, "det_v": det_v, "det_u": det_u}
@@ -190,10 +206,18 @@ def cone_vec(*, shape: Any, src_pos: Any, det_pos: Any, det_v: Any, det_u: Any) 
     return Geometry(Formula(_stacked, *vectors), shape, True)
 
 
-def parallel_vec(*, shape: Any, ray_dir: Any, det_pos: Any, det_v: Any, det_u: Any) -> Geometry:
+def parallel_vec(
+    *, shape: ToShape, ray_dir: ToNumbers, det_pos: ToNumbers, det_v: ToNumbers, det_u: ToNumbers
+) -> Geometry:
     """``tomosipo.parallel_vec`` for tensors, which keep their gradients.
 
     The arguments are those of ``cone_vec``, with ``ray_dir``, of any length, for the source.
+
+    Examples:
+        >>> tm.parallel_vec(
+        ...     shape=8, ray_dir=(0, 1, 0), det_pos=(0, 0, 0), det_v=(1, 0, 0), det_u=(0, 0, 1)
+        ... )
+        Geometry(parallel, views=1, det_shape=(8, 8))
     """
     _, vectors = inputs.to_vectors(
         {"ray_dir": ray_dir, "det_pos": det_pos, "det_v": det_v, "det_u": det_u}
@@ -201,8 +225,13 @@ def parallel_vec(*, shape: Any, ray_dir: Any, det_pos: Any, det_v: Any, det_u: A
     return Geometry(Formula(_stacked, *vectors), shape, False)
 
 
-def as_geometry(pg: Any) -> Geometry:
-    """A geometry from a tomosipo or ASTRA projection geometry; ASTRA's 2D ones become one row."""
+def as_geometry(pg: ToGeometry) -> Geometry:
+    """A geometry from a tomosipo or ASTRA projection geometry; ASTRA's 2D ones become one row.
+
+    Examples:
+        >>> tm.as_geometry(astra.create_proj_geom("parallel", 1.0, 64, np.arange(90) * np.pi / 90))
+        Geometry(parallel, views=90, det_shape=(1, 64))
+    """
     if isinstance(pg, Geometry):
         return pg
     if not hosts.is_projection(pg):
@@ -213,7 +242,13 @@ def as_geometry(pg: Any) -> Geometry:
     return Geometry(*hosts.read_beams(pg))
 
 
-def from_matrices(P: Any, *, shape: Any, pixel_size: Any = None, target: Any = None) -> Geometry:
+def from_matrices(
+    P: ToNumbers,
+    *,
+    shape: ToShape,
+    pixel_size: ToNumbers | None = None,
+    target: ToNumbers | None = None,
+) -> Geometry:
     """A geometry from projection matrices, differentiable in them.
 
     A parallel beam's matrix holds neither the sense of the rays nor the tilt of the detector, which
@@ -230,6 +265,11 @@ def from_matrices(P: Any, *, shape: Any, pixel_size: Any = None, target: Any = N
             it, and for parallel beams, the detector passes through ``target``.
         target: A point ``(z, y, x)`` in front of every source. The default is the origin, or where
             the central rays meet if the origin is out of view.
+
+    Examples:
+        >>> P = [[200, 3.5, 0, 350], [0, 3.5, 200, 350], [0, 1, 0, 100]]
+        >>> round(tm.from_matrices(P, shape=8).src_pos[0, 1].item())
+        -100
     """
     given, P = P, inputs.to_stack(P, "P", (3, 4))
     shape = inputs.to_shape(shape, "shape", 2)
@@ -275,18 +315,23 @@ def _stacked(*vectors: Tensor) -> Tensor:
 
 def _moved(vectors: Tensor, now: motion.Motion, is_cone: bool) -> Tensor:
     if vectors.device.type == "cpu":
-        vectors = inputs.send(vectors, now.turn.device)
+        vectors = send(vectors, now.turn.device)
     now = motion.to_device(motion.unbatched(now), vectors.device)
     return motion.move(now, vectors, point_rows(vectors, is_cone))
 
 
 def _scaled(vectors: Tensor, ratio: tuple[float, ...]) -> Tensor:
-    return vectors * inputs.send(torch.tensor(ratio, dtype=vectors.dtype), vectors.device)[:, None]
+    return vectors * send(torch.tensor(ratio, dtype=vectors.dtype), vectors.device)[:, None]
 
 
 def _selected(vectors: Tensor, views: Tensor) -> Tensor:
     return vectors[views]
 
 
-def _to_device(vectors: Tensor, device: torch.device | str) -> Tensor:
-    return inputs.send(vectors, device)
+def _to_device(vectors: Tensor, device: ToDevice) -> Tensor:
+    return send(vectors, device)
+
+
+HOST_GEOMETRIES.append((hosts.is_projection, as_geometry))
+name_for_pickles(views=_as_views, stack=_stacked, move=_moved, scale=_scaled, select=_selected)
+name_for_pickles(send=_to_device, matrices=matrices.to_vectors)

@@ -14,6 +14,8 @@ T = TypeVar("T")
 # A loop such as `pose = step * pose` must not grow a chain that overflows the stack.
 _MAX_SIZE = 64
 
+_FUNCTIONS: dict[str, Callable[..., Any]] = {}
+
 
 class Formula(Generic[T]):
     """``function(*inputs)``, evaluated at each call. Inputs may themselves be formulas."""
@@ -45,6 +47,45 @@ def derive(function: Callable[..., T], *inputs: Any) -> Formula[T]:
 
 def unchanged(value: T) -> T:
     return value
+
+
+def name_for_pickles(**functions: Callable[..., Any]) -> None:
+    """Let pickles call functions by these names, which unlike their modules must never change."""
+    _FUNCTIONS.update(functions)
+
+
+def pack(value: Any) -> Any:
+    """A formula as dictionaries and names, which a pickle holds without our private modules."""
+    if isinstance(value, Formula):
+        function, inputs = value.function, value.inputs
+    elif type(value) in _FUNCTIONS.values():  # a named tuple is the formula that builds it
+        function, inputs = type(value), value
+    else:
+        return value
+    name = next((name for name, known in _FUNCTIONS.items() if known is function), function)
+    return {"function": name, "inputs": [pack(each) for each in inputs]}
+
+
+def unpack(value: Any) -> Any:
+    """The inverse of ``pack``."""
+    if not (isinstance(value, dict) and value.keys() == {"function", "inputs"}):
+        return value
+    function = value["function"]
+    function = _FUNCTIONS[function] if isinstance(function, str) else function
+    return Formula(function, *map(unpack, value["inputs"]))
+
+
+class Packed:
+    """A base for classes with formulas among their attributes, which it packs into pickles."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: pack(value) for name, value in vars(self).items()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({name: unpack(value) for name, value in state.items()})
+
+
+name_for_pickles(unchanged=unchanged)
 
 
 def _requires_grad(value: Any) -> bool:

@@ -1,22 +1,19 @@
 """From the world to voxel indices: the one road from geometry and pose to the kernels."""
 
-import functools
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from .. import _checks
-from ..arrays import is_plain
-from . import fused, motion
+from ..arrays import send
+from . import motion
 from .beams import Geometry, point_rows
-from .inputs import send
-from .motion import Motion
-from .pose import Pose, as_pose
+from .pose import ToPose, as_pose
 from .volume import Volume
 
 
-def index_views(volume: Volume, geometry: Geometry, pose: Any = None) -> tuple[Tensor, Tensor]:
+def index_views(
+    volume: Volume, geometry: Geometry, pose: ToPose | None = None
+) -> tuple[Tensor, Tensor]:
     """The scan as the object sees it, in voxels from the middle of the volume.
 
     ``pose`` acts after the volume's own pose. A single step or view is repeated to match the rest.
@@ -31,13 +28,17 @@ def index_views(volume: Volume, geometry: Geometry, pose: Any = None) -> tuple[T
     if pose is not None and views > 1:
         _checks.steps(views, pose=len(poses[0]))
 
-    vectors = _savable(geometry.vectors)
-    leaves = _plain_inputs(poses) if volume.center.shape[0] == 1 else None
-    if leaves is not None and is_plain(vectors, volume.center, *leaves):
-        general = functools.partial(_from_leaves, volume, geometry.is_cone)
-        vectors = fused.ToIndices.apply(general, volume, geometry.is_cone, vectors, *leaves)
-    else:
-        vectors = _to_indices(volume, geometry.is_cone, vectors, [p._motion() for p in poses])
+    vectors, motions = _savable(geometry.vectors), [each._motion() for each in poses]
+    devices = [vectors.device, volume.basis.device, *(now.turn.device for now in motions)]
+    device = next((d for d in devices if d.type != "cpu"), devices[0])
+    vectors = send(vectors, device)
+    is_point = point_rows(vectors, geometry.is_cone)
+    for now in motions:
+        now = motion.to_device(now, device)
+        center = is_point * now.center[..., None, :]
+        vectors = (vectors - center - is_point * now.translation[..., None, :]) @ now.turn + center
+    origin = is_point * send(volume.center, device)[:, None]
+    vectors = (vectors - origin) @ _savable(send(volume._to_index, device))
     metric = _savable(send(volume._metric, vectors.device))
     if metric.shape[0] != vectors.shape[-3]:
         metric = metric.expand(vectors.shape[-3], 3, 3)
@@ -49,28 +50,3 @@ def _savable(tensor: Tensor) -> Tensor:
     if torch.compiler.is_compiling() or not tensor.is_inference():
         return tensor
     return tensor.clone()
-
-
-def _plain_inputs(poses: list[Pose]) -> list[Tensor] | None:
-    """The translation, rotation and centre, if the motion is just one unbatched ``Pose(...)``."""
-    if len(poses) != 1 or poses[0]._motion.function is not motion.from_vectors:
-        return None
-    leaves = poses[0]._motion.arguments()
-    return leaves if max([leaf.ndim for leaf in leaves]) <= 2 else None
-
-
-def _from_leaves(volume: Volume, is_cone: bool, vectors: Tensor, *leaves: Tensor) -> Tensor:
-    return _to_indices(volume, is_cone, vectors, [motion.from_vectors(*leaves)])
-
-
-def _to_indices(volume: Volume, is_cone: bool, vectors: Tensor, motions: list[Motion]) -> Tensor:
-    devices = [vectors.device, volume.basis.device, *(m.turn.device for m in motions)]
-    device = next((d for d in devices if d.type != "cpu"), devices[0])
-    vectors = send(vectors, device)
-    is_point = point_rows(vectors, is_cone)
-    for now in motions:
-        now = motion.to_device(now, device)
-        center = is_point * now.center[..., None, :]
-        vectors = (vectors - center - is_point * now.translation[..., None, :]) @ now.turn + center
-    origin = is_point * send(volume.center, device)[:, None]
-    return (vectors - origin) @ _savable(send(volume._to_index, device))

@@ -2,39 +2,30 @@
 
 import math
 import operator
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
-from torch._subclasses import FakeTensor
 
 from .. import _checks
+from .._torch import is_readable
+from ..arrays import send
 from . import hosts
-from .formula import Formula
+from .formula import Formula, name_for_pickles
 
+ToNumbers: TypeAlias = Tensor | ArrayLike | Sequence[Any]
+"""Vectors or matrices: a tensor, an array, or nested sequences of numbers and tensors."""
 
-def is_readable(tensor: Tensor) -> bool:
-    """Whether Python may branch on the values, which it may not while torch traces or batches."""
-    if torch.compiler.is_compiling():
-        return False
-    if tensor.is_meta or isinstance(tensor, FakeTensor):
-        return False
-    return not torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+ToShape: TypeAlias = int | Sequence[int]
+"""A count for each axis, or one for all."""
 
 
 def is_at_hand(tensor: Tensor) -> bool:
     """Whether the values can be checked without making the host wait for a GPU."""
     return tensor.is_cpu and is_readable(tensor)
-
-
-def send(tensor: Tensor, device: torch.device | str | None) -> Tensor:
-    """``tensor.to(device)`` that does not wait for the device, unless the host needs the result."""
-    if device is None or tensor.device == device:
-        return tensor
-    if isinstance(device, torch.dtype):
-        raise TypeError(f"Poses and geometries are always float64; give a device, not {device}.")
-    return tensor.to(device, non_blocking=torch.device(device).type != "cpu")
 
 
 def refuse(bad: Tensor, message: str) -> None:
@@ -76,6 +67,9 @@ def following(value: Any, tensor: Tensor) -> Tensor | Formula[Tensor]:
 
 def _restacked(value: Any, device: torch.device) -> Tensor:
     return send(to_numbers(value, "value"), device)
+
+
+name_for_pickles(restack=_restacked)
 
 
 def _frozen(value: Any) -> Any:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from . import rotations
-from .inputs import send
+from ..arrays import send
+from . import formula, rotations
 
 
 class Motion(NamedTuple):
@@ -124,3 +124,8 @@ def _rows(*vectors: Tensor) -> tuple[Tensor, ...]:
     return torch.broadcast_tensors(
         *(v.double() if v.ndim > 1 else v.double()[None] for v in vectors)
     )
+
+
+formula.name_for_pickles(motion=Motion, snapshot=snapshot, send_motion=to_device, steps=select)
+formula.name_for_pickles(pose=from_vectors, euler=from_euler, spline=from_spline, rigid=from_matrix)
+formula.name_for_pickles(invert=invert, compose=compose, recenter=recenter)

@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .. import _checks
+from ..arrays import ToDevice, Tomosipo, send
 from . import hosts, inputs, motion, rotations
-from .formula import Formula, derive
+from .formula import Formula, Packed, derive
+from .inputs import ToNumbers
 from .motion import Motion
 
-if TYPE_CHECKING:
-    import tomosipo
+HOST_GEOMETRIES: list[tuple[Callable[[Any], bool], Callable[[Any], Any]]] = []
+"""How ``pose * other`` recognises and converts geometries of tomosipo and ASTRA. The modules that
+convert them are built on this one, so they enter themselves here."""
 
 
-class Pose:
+class Pose(Packed):
     """Rigid motion of the object: a differentiable ``tomosipo.Transform``.
 
     A point moves to ``R (r − center) + center + translation``. Each argument is ``(3,)`` or
@@ -34,12 +38,22 @@ class Pose:
         rotation: The axis times the angle in radians, right-handed in physical space:
             ``(a, 0, 0)`` with ``a > 0`` turns +x towards +y.
         center: The point that the rotation leaves in place.
+
+    Examples:
+        >>> pose = tm.Pose(translation=(5, 0, 1), rotation=(np.pi / 2, 0, 0))
+        >>> pose.transform_point((0, 0, 2)).round().tolist()
+        [[5.0, 2.0, 1.0]]
     """
 
     # Without this NumPy would answer `array * pose` by iterating over the steps.
     __array_ufunc__ = None
 
-    def __init__(self, translation: Any = None, rotation: Any = None, center: Any = None) -> None:
+    def __init__(
+        self,
+        translation: ToNumbers | None = None,
+        rotation: ToNumbers | None = None,
+        center: ToNumbers | None = None,
+    ) -> None:
         self._steps, vectors = _vectors(translation=translation, rotation=rotation, center=center)
         self._motion = Formula(motion.from_vectors, *vectors)
 
@@ -50,7 +64,7 @@ class Pose:
         return pose
 
     @classmethod
-    def from_matrix(cls, matrix: Any, *, center: Any = None) -> Pose:
+    def from_matrix(cls, matrix: ToNumbers | Tomosipo, *, center: ToNumbers | None = None) -> Pose:
         """The pose with this ``.matrix``.
 
         Args:
@@ -67,9 +81,9 @@ class Pose:
     @classmethod
     def from_euler(
         cls,
-        translation: Any = None,
-        angles: Any = None,
-        center: Any = None,
+        translation: ToNumbers | None = None,
+        angles: ToNumbers | None = None,
+        center: ToNumbers | None = None,
         *,
         degrees: bool = False,
     ) -> Pose:
@@ -88,11 +102,11 @@ class Pose:
     @classmethod
     def from_spline(
         cls,
-        translation: Any = None,
-        rotation: Any = None,
-        center: Any = None,
+        translation: ToNumbers | None = None,
+        rotation: ToNumbers | None = None,
+        center: ToNumbers | None = None,
         *,
-        views: Any,
+        views: int | ToNumbers,
         periodic: bool = False,
     ) -> Pose:
         """Smooth motion: the cubic spline through poses spread evenly over the scan.
@@ -159,17 +173,17 @@ class Pose:
         """The motion that undoes this one."""
         return Pose._of(derive(motion.invert, self._motion), self._steps)
 
-    def about(self, center: Any) -> Pose:
+    def about(self, center: ToNumbers) -> Pose:
         """The same motion, with its translation measured at another centre."""
         count, (center,) = _vectors(center=center)
         _checks.steps(self._steps, center=count)
         return Pose._of(derive(motion.recenter, self._motion, center), self._steps)
 
-    def transform_point(self, points: Any) -> Tensor:
+    def transform_point(self, points: ToNumbers) -> Tensor:
         """Where each step takes ``(3,)`` or ``(n, 3)`` points, as ``(steps, [n,] 3)``."""
         return self._transform(inputs.to_stack(points, "points", (3,)), 1.0)
 
-    def transform_vec(self, vectors: Any) -> Tensor:
+    def transform_vec(self, vectors: ToNumbers) -> Tensor:
         """``transform_point`` for directions, which are only rotated."""
         return self._transform(inputs.to_stack(vectors, "vectors", (3,)), 0.0)
 
@@ -182,12 +196,12 @@ class Pose:
         """A copy of the present values, without gradients, that later updates leave alone."""
         return Pose._of(derive(motion.snapshot, motion.snapshot(self._motion())), self._steps)
 
-    def to(self, device: torch.device | str) -> Pose:
+    def to(self, device: ToDevice) -> Pose:
         """This pose on another device, with its gradients."""
-        inputs.send(torch.empty(0), device)  # refuses a bad device now, not at the first use
+        send(torch.empty(0), device)  # refuses a bad device now, not at the first use
         return Pose._of(Formula(motion.to_device, self._motion, device), self._steps)
 
-    def to_tomosipo(self) -> tomosipo.geometry.Transform:
+    def to_tomosipo(self) -> Tomosipo:
         """The present values as a ``tomosipo.Transform``."""
         matrix = motion.to_matrix(motion.unbatched(self._motion()))
         return hosts.tomosipo().geometry.Transform(matrix.numpy(force=True))
@@ -204,14 +218,9 @@ class Pose:
             other = as_pose(other, "The right factor")
             steps = _checks.steps(left=self._steps, right=other._steps)
             return Pose._of(derive(motion.compose, self._motion, other._motion), steps)
-        # These two modules are built on this one.
-        from .beams import as_geometry
-        from .volume import as_volume
-
-        if hosts.is_volume(other):
-            return as_volume(other).transformed(self)
-        if hosts.is_projection(other):
-            return as_geometry(other).transformed(self)
+        for is_kind, convert in HOST_GEOMETRIES:
+            if is_kind(other):
+                return convert(other).transformed(self)
         return NotImplemented
 
     def __rmul__(self, other: Any) -> Pose:
@@ -231,7 +240,11 @@ class Pose:
         return f"Pose(\n{''.join(lines)})"
 
 
-def as_pose(value: Any, name: str = "pose") -> Pose:
+ToPose: TypeAlias = Pose | ToNumbers | Tomosipo
+"""A ``Pose``, rigid 4×4 or 3×4 matrices, or a ``tomosipo.Transform``."""
+
+
+def as_pose(value: ToPose, name: str = "pose") -> Pose:
     """A pose from a pose, a ``tomosipo.Transform`` or rigid matrices."""
     if isinstance(value, Pose):
         return value

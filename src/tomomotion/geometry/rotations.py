@@ -10,6 +10,8 @@ import roma
 import torch
 from torch import Tensor
 
+from .._torch import constant_result
+
 
 def cross(a: Tensor, b: Tensor) -> Tensor:
     """The physical, right-handed ``a × b``."""
@@ -54,13 +56,10 @@ def turn_rates(rotation: Tensor) -> Tensor:
     return torch.eye(3, dtype=k.dtype, device=k.device) + first * k + second * k @ k
 
 
+@constant_result
 def even_spline_basis(knots: int, views: int, periodic: bool = False) -> Tensor:
     """``spline_basis`` for views at equal intervals."""
     return spline_basis(knots, np.linspace(0, 1, views, endpoint=not periodic), periodic=periodic)
-
-
-# What torch.compiler.assume_constant_result does, without the seconds that its import takes.
-even_spline_basis._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def spline_basis(knots: int, times: Any, *, periodic: bool = False) -> Tensor:

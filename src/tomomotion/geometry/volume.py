@@ -3,29 +3,37 @@
 from __future__ import annotations
 
 import copy
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, TypeAlias
 
 import torch
 
 from .. import _checks
+from ..arrays import ToDevice, Tomosipo
 from . import hosts, inputs, motion
-from .pose import Pose, as_pose
+from .inputs import ToNumbers, ToShape
+from .pose import HOST_GEOMETRIES, Pose, ToPose, as_pose
 
 
 class Volume:
     """A volume geometry that may carry a pose: what ``pose * vg`` returns.
 
-    Its arguments are its attributes, for which one step needs no leading dimension:
-    ``Volume(64, (0, 0, 0), 0.5 * np.eye(3))`` is a cube of 64³ voxels of size 0.5.
+    Its arguments are its attributes, for which one step needs no leading dimension.
 
     Attributes:
         shape: The number of voxels along ``(z, y, x)``.
         center: ``(steps, 3)``, the middle of the box before the pose acts.
         basis: ``(steps, 3, 3)``, whose columns are the z, y and x edges of a voxel.
         pose: The motion that acts on the box, if any.
+
+    Examples:
+        >>> tm.Volume(64, (0, 0, 0), 0.5 * np.eye(3))
+        Volume(shape=(64, 64, 64), voxel_size=(0.5, 0.5, 0.5), steps=1)
     """
 
-    def __init__(self, shape: Any, center: Any, basis: Any, pose: Any = None) -> None:
+    def __init__(
+        self, shape: ToShape, center: ToNumbers, basis: ToNumbers, pose: ToPose | None = None
+    ) -> None:
         self.shape = inputs.to_shape(shape, "The volume's shape", 3)
         basis = inputs.to_stack(basis, "The voxel size", (3, 3)).detach().double().reshape(-1, 3, 3)
         center = inputs.to_stack(center, "The volume's position", (3,)).to(basis).reshape(-1, 3)
@@ -45,7 +53,7 @@ class Volume:
         """The number of positions that the volume takes."""
         return max(self.center.shape[0], 1 if self.pose is None else len(self.pose))
 
-    def transformed(self, pose: Any) -> Volume:
+    def transformed(self, pose: ToPose) -> Volume:
         """``pose * self``."""
         pose = as_pose(pose)
         _checks.steps(volume=self.num_steps, pose=len(pose))
@@ -61,13 +69,13 @@ class Volume:
         center = motion.move(now, self.center[:, None], 1.0)[:, 0]
         return Volume(self.shape, center, now.turn @ self.basis)
 
-    def resampled(self, shape: Any) -> Volume:
+    def resampled(self, shape: ToShape) -> Volume:
         """The same box, divided into another number of voxels."""
         shape = inputs.to_shape(shape, "shape", 3)
         ratio = self.basis.new_tensor(self.shape) / self.basis.new_tensor(shape)
         return Volume(shape, self.center, self.basis * ratio, self.pose)
 
-    def to(self, device: torch.device | str) -> Volume:
+    def to(self, device: ToDevice) -> Volume:
         """This volume on another device."""
         pose = None if self.pose is None else self.pose.to(device)
         return Volume(self.shape, self.center.to(device), self.basis.to(device), pose)
@@ -89,7 +97,7 @@ class Volume:
         counts = zip(["GridSliceCount", "GridRowCount", "GridColCount"], self.shape, strict=True)
         return {**dict(counts), "option": window}
 
-    def to_tomosipo(self) -> Any:
+    def to_tomosipo(self) -> Tomosipo:
         """A ``ts.volume`` where that can describe the present values, else a ``ts.volume_vec``."""
         ts, placed = hosts.tomosipo(), self.placed()
         if placed._is_aligned():
@@ -127,7 +135,11 @@ class Volume:
         return f"Volume(shape={self.shape}, voxel_size={edges}, steps={self.num_steps})"
 
 
-def as_volume(vg: Any) -> Volume:
+ToVolume: TypeAlias = Volume | Mapping[str, Any] | Tomosipo
+"""A volume geometry of tomomotion, ASTRA or tomosipo."""
+
+
+def as_volume(vg: ToVolume) -> Volume:
     """A volume from a tomosipo or ASTRA volume geometry; ASTRA's 2D ones become one slice."""
     if isinstance(vg, Volume):
         return vg
@@ -139,3 +151,6 @@ def as_volume(vg: Any) -> Volume:
             f"not {type(vg).__name__}.{hint}"
         )
     return Volume(*hosts.read_volume(vg))
+
+
+HOST_GEOMETRIES.append((hosts.is_volume, as_volume))

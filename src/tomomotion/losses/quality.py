@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..arrays import as_tensor
+from ..arrays import Array, as_tensor
 from .convert import as_pair, as_result
 
 _WINDOW = 7
 
 
-def ssim(a: Any, b: Any, *, data_range: float | None = None, mask: Any = None) -> Any:
+def ssim(a: Array, b: Array, *, data_range: float | None = None, mask: Array | None = None) -> Any:
     """The mean structural similarity (Wang et al., 2004), at most 1. Higher is better.
 
     It equals scikit-image's ``structural_similarity`` with its default window of 7 voxels, but is
@@ -23,6 +23,10 @@ def ssim(a: Any, b: Any, *, data_range: float | None = None, mask: Any = None) -
         b: The reference, of the same shape. The result is a tensor if either is one.
         data_range: The span of values that matters. By default that of ``b``.
         mask: The voxels to average over, as booleans or weights.
+
+    Examples:
+        >>> print(f"{tm.losses.ssim(tm.phantom.head(16), tm.phantom.head(16)):.2f}")
+        1.00
     """
     first, second = as_pair(a, b)
     if first.shape != second.shape or first.ndim not in (2, 3) or min(first.shape) < 1:

@@ -4,11 +4,11 @@ from typing import Any
 
 from torch import Tensor
 
-from ..arrays import as_tensor
+from ..arrays import Array, as_tensor
 from .convert import as_result
 
 
-def gradient_entropy(volume: Any, *, mask: Any = None) -> Any:
+def gradient_entropy(volume: Array, *, mask: Array | None = None) -> Any:
     """The entropy of the gradient's magnitude, normalised to sum to one over the voxels.
 
     It is low when the edges are few and thin, and does not change with the volume's scale.
@@ -16,6 +16,11 @@ def gradient_entropy(volume: Any, *, mask: Any = None) -> Any:
     Args:
         volume: An image ``(y, x)`` or a volume ``(z, y, x)``. The result is a tensor if this is.
         mask: Weights of the voxels, false or zero where they are to be ignored.
+
+    Examples:
+        >>> edge, ramp = [[0, 0, 2]], [[0, 1, 2]]
+        >>> print(tm.losses.gradient_entropy(edge) < tm.losses.gradient_entropy(ramp))
+        True
     """
     image, weights = _prepare(volume, mask)
     magnitude, weights = _gradient_magnitude(image, weights)
@@ -23,11 +28,15 @@ def gradient_entropy(volume: Any, *, mask: Any = None) -> Any:
     return as_result(-(weights * share * share.log()).sum(), volume)
 
 
-def total_variation(volume: Any, *, mask: Any = None, relative: bool = False) -> Any:
+def total_variation(volume: Array, *, mask: Array | None = None, relative: bool = False) -> Any:
     """The mean magnitude of the gradient, per voxel.
 
     Streaks raise it, but blur lowers it. With ``relative`` it is divided by the gradient's root
     mean square, and then both raise it. The other arguments are those of ``gradient_entropy``.
+
+    Examples:
+        >>> print(f"{tm.losses.total_variation([[0, 3, 2]]):.1f}")
+        2.0
     """
     magnitude, weights = _gradient_magnitude(*_prepare(volume, mask))
     if relative:
@@ -36,8 +45,13 @@ def total_variation(volume: Any, *, mask: Any = None, relative: bool = False) ->
     return as_result(_mean(magnitude, weights), volume)
 
 
-def negative_variance(volume: Any, *, mask: Any = None) -> Any:
-    """Minus the variance, which blur lowers. The arguments are ``gradient_entropy``'s."""
+def negative_variance(volume: Array, *, mask: Array | None = None) -> Any:
+    """Minus the variance, which blur lowers. The arguments are ``gradient_entropy``'s.
+
+    Examples:
+        >>> print(tm.losses.negative_variance([[0, 4]]))
+        -4.0
+    """
     image, weights = _prepare(volume, mask)
     return as_result(-_mean((image - _mean(image, weights)).square(), weights), volume)
 

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from ..arrays import as_tensor
+from ..arrays import Array, as_tensor
 from ..geometry.inputs import is_at_hand
 from .convert import as_pair, as_result
 
 
-def mse(a: Any, b: Any, *, mask: Any = None, per_view: bool = False) -> Any:
+def mse(a: Array, b: Array, *, mask: Array | None = None, per_view: bool = False) -> Any:
     """The mean squared difference. Lower is better.
 
     Args:
@@ -21,6 +21,10 @@ def mse(a: Any, b: Any, *, mask: Any = None, per_view: bool = False) -> Any:
         mask: Weights of the pixels, false or zero where they are to be ignored. It has the shape of
             ``a``, or is one ``(rows, columns)`` image for all views.
         per_view: Whether to give one value for each view of ``(..., rows, views, columns)``.
+
+    Examples:
+        >>> print(tm.losses.mse([1, 2, 9], [1, 4, 0], mask=[1, 1, 0]))
+        2.0
     """
     first, second, weights = _pair(a, b, mask, per_view)
     dims = (-3, -1) if per_view else None
@@ -29,21 +33,30 @@ def mse(a: Any, b: Any, *, mask: Any = None, per_view: bool = False) -> Any:
     return as_result(_mean((first - second).square(), weights, dims).squeeze(dims or ()), a, b)
 
 
-def ncc(a: Any, b: Any, *, mask: Any = None, per_view: bool = False) -> Any:
+def ncc(a: Array, b: Array, *, mask: Array | None = None, per_view: bool = False) -> Any:
     """The normalised cross-correlation, from −1 to 1. Higher is better, so minimise ``1 - ncc``.
 
     It ignores gain and offset, and is 0 for a constant image. The arguments are those of ``mse``.
+
+    Examples:
+        >>> print(f"{tm.losses.ncc([1, 2, 4], [15, 25, 45]):.2f}")
+        1.00
     """
     first, second, weights = _pair(a, b, mask, per_view)
     return as_result(_correlation(first, second, weights, per_view), a, b)
 
 
-def gradient_ncc(a: Any, b: Any, *, mask: Any = None, per_view: bool = False) -> Any:
+def gradient_ncc(a: Array, b: Array, *, mask: Array | None = None, per_view: bool = False) -> Any:
     """The mean NCC of the slopes along rows and along columns. Higher is better.
 
     It matches edges, so scatter, uneven illumination and soft tissue count for little. It takes
     images ``(rows, columns)`` or stacks ``(..., rows, views, columns)``, and otherwise the
     arguments of ``mse``.
+
+    Examples:
+        >>> image = tm.phantom.head(16)[8]
+        >>> print(f"{tm.losses.gradient_ncc(image, image + torch.arange(16)):.2f}")
+        1.00
     """
     first, second, weights = _pair(a, b, mask, per_view)
     dims = [dim for dim in (-min(first.ndim, 3), -1) if first.ndim > 1 and first.shape[dim] > 2]

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.autograd import Function
 
-from ..arrays import is_ordinary
+from .._torch import is_ordinary
 from . import kernels
 from .elementary import Constant, total
 from .kernels import Operation, System
@@ -31,8 +31,6 @@ def apply(
         from . import compiled
 
         return compiled.apply(system, operation, vectors, metric, first, second)
-    if second is None and is_ordinary(vectors, first):
-        return Eager.apply(system, operation, vectors, metric, first)
     return record(system, operation, vectors, metric, first, second)
 
 
@@ -46,7 +44,7 @@ def record(
 ) -> Tensor:
     """``apply``, as seen by autograd once a compiler has been told to leave it alone."""
     if second is None:
-        return _Linear.apply(system, operation, vectors, metric, first)
+        return Linear.apply(system, operation, vectors, metric, first)
     return _Derivative.apply(system, operation, Constant.apply(vectors), metric, first, second)
 
 
@@ -74,11 +72,11 @@ class _Batched(Function):
             tensor.expand(info.batch_size, *tensor.shape) if dim is None else tensor.movedim(dim, 0)
             for tensor, dim in zip(inputs[2:], in_dims[2:], strict=True)
         ]
-        function = _Linear if len(tensors) == 3 else _Derivative
+        function = Linear if len(tensors) == 3 else _Derivative
         return function.apply(*inputs[:2], *tensors), 0
 
 
-class _Linear(_Batched):
+class Linear(_Batched):
     """``M x`` or ``Mᵀ y``."""
 
     @staticmethod
@@ -115,18 +113,6 @@ class _Linear(_Batched):
             derivative = _DERIVATIVE[ctx.operation]
             terms.append(record(ctx.system, derivative, vectors, metric, data, d_vectors))
         return total(terms)
-
-
-class Eager(Function):
-    """``_Linear`` for ordinary tensors. With a ``setup_context``, ``apply`` takes twice as long."""
-
-    @staticmethod
-    def forward(ctx: Any, *inputs: Any) -> Tensor:
-        output = kernels.dispatch(*inputs)
-        _Linear.setup_context(ctx, inputs, output)
-        return output
-
-    backward = staticmethod(_Linear.backward)
 
 
 class _Derivative(_Batched):

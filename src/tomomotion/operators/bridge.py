@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import arrays
+from .._typing import ToGeometry, ToVolume
 from ..backend import Kernel, Scheme, Views
 from ..geometry import Geometry, Volume
 from . import g_matrices
@@ -16,8 +17,8 @@ from .projector import Operator
 
 def bridge(
     build: Callable[[Volume, Geometry], Any],
-    volume_geometry: Any,
-    projection_geometry: Any,
+    volume_geometry: ToVolume,
+    projection_geometry: ToGeometry,
     *,
     astra_weight: bool = False,
 ) -> Operator:
@@ -35,6 +36,15 @@ def bridge(
         volume_geometry: As for ``tomomotion.operator``. Its voxels must be rectangular.
         projection_geometry: As for ``tomomotion.operator``.
         astra_weight: Whether ``back`` has ASTRA's weight instead of the true adjoint's.
+
+    Examples:
+        >>> def build(volume, geometry):  # your projector goes here
+        ...     B = tm.operator(volume, geometry, model="siddon")
+        ...     return B, B.T
+        >>> pg = astra.create_proj_geom("parallel3d", 1, 1, 8, 12, [0, 1])
+        >>> y, J = tm.bridge(build, astra.create_vol_geom(8, 8, 8), pg).jacobian(np.ones((8, 8, 8)))
+        >>> J.shape
+        (6, 8, 2, 12)
     """
     if not callable(build):
         raise TypeError(

@@ -1,38 +1,33 @@
 """One application of an operator: from the caller's arrays to the kernels, and back."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks, arrays
+from .. import _torch, arrays
 from ..backend import Kernel
-from ..geometry import index_views
-from . import autograd, checks, kept, kernels, planar, sharding
+from . import autograd, checks, kept, kernels, sharding
+from .description import Description
 from .kernels import Operation, System
-from .models import MODELS
 from .supersampling import Supersampling
-
-if TYPE_CHECKING:
-    from .projector import Operator
 
 _CPU = torch.device("cpu")
 
 
-def call(A: Operator, operation: Operation, kernel: Kernel, data: Any, out: Any, pose: Any) -> Any:
-    """Apply one of the operator's kernels, or its transpose, to ``data``."""
+def call(
+    A: Description, operation: Operation, kernel: Kernel, array: Any, target: Any, pose: Any
+) -> Any:
+    """Apply a kernel, or its transpose, to ``array``; the result goes to ``target``."""
     forward = operation == "project"
     name = "volume" if forward else "projections"
-    array, target = arrays.unwrap(data), arrays.unwrap(out)
     unread = not forward and not A.is_2d and arrays.is_on_disk(array)
     source = array if unread else arrays.as_tensor(array, name)
     device = _CPU if unread else source.device
-    vectors, metric = locate(A, pose, device, name)
-    system, views = describe(A, kernel), vectors.shape[-3]
-    expected = A.domain_shape if forward else projection_shape(A, views)
+    vectors, metric = A.locate(pose, device, name)
+    system, views = A.system(kernel), vectors.shape[-3]
+    expected = A.volume_shape() if forward else A.projection_shape(views)
     checks.shape(source.shape, expected, name, name, batch=True)
     batch = checks.batch(source.shape[: -len(expected)], vectors.shape[:-3], name)
     vectors, metric = expand(vectors, batch), expand(metric, batch)
@@ -46,11 +41,11 @@ def call(A: Operator, operation: Operation, kernel: Kernel, data: Any, out: Any,
 
     untracked = unread or autograd.is_untracked(vectors, source)
     if target is not None:
-        shape = (*batch, *(projection_shape(A, views) if forward else A.domain_shape))
+        shape = (*batch, *(A.projection_shape(views) if forward else A.volume_shape()))
         checks.output(target, shape, device, name)
-        if unread or arrays.is_ordinary(source):
+        if unread or _torch.is_ordinary(source):
             checks.separate(target, array, name)
-    sampling = supersampling_of(A, kernel)
+    sampling = A.sampling(kernel)
     direct = None
     if untracked and not unread and sampling.copies == 1:
         direct = _writable_in_place(target, source)
@@ -75,58 +70,7 @@ def call(A: Operator, operation: Operation, kernel: Kernel, data: Any, out: Any,
             target = arrays.like(result, array)
         else:
             _store(result, target, A.additive)
-
-    if isinstance(data, Tensor) or not arrays.is_tomosipo_data(data):
-        return target
-    if arrays.is_tomosipo_data(out):
-        return out
-    return as_data(A, target, forward=forward)
-
-
-def as_data(A: Operator, array: Any, *, forward: bool) -> Any:
-    """``array`` in a ``ts.Data``, which needs a geometry of its shape that ASTRA can describe."""
-    import tomosipo as ts
-
-    if forward:
-        geometry = A.range if A.range.num_angles == array.shape[-2] else A.astra_compat_pg
-    else:
-        geometry = A.domain if hasattr(A.domain, "to_astra") else A.astra_compat_vg
-    if tuple(array.shape) != tuple(ts.links.geometry_shape(geometry)):
-        raise ValueError(
-            f"A ts.Data cannot hold a result of shape {tuple(array.shape)}; pass its .data instead."
-        )
-    return ts.data(geometry, array)
-
-
-def locate(A: Operator, pose: Any, device: torch.device, name: str) -> tuple[Tensor, Tensor]:
-    """The views' vectors and metric in voxel units, on the device of the argument ``name``."""
-    vectors, metric = index_views(A.volume, A.geometry, pose)
-    if not vectors.is_cpu:  # a geometry on the CPU follows the data, as torch's scalars do
-        _checks.same_device(**{name: device, "the pose or geometry": vectors})
-    vectors = arrays.send(vectors, device)
-    if A._is_slice:
-        vectors = planar.confine(vectors, A.geometry.is_cone, A.model)
-    return vectors, arrays.send(metric, device)
-
-
-def describe(A: Operator, kernel: Kernel) -> System:
-    geometry, exact = A.geometry, A.gradient == "exact"
-    return System(kernel, exact, geometry.is_cone, A.volume.shape, geometry.det_shape, A.kernels)
-
-
-def projection_shape(A: Operator, views: int) -> tuple[int, ...]:
-    rows, columns = A.geometry.det_shape
-    return (views, columns) if A.is_2d else (rows, views, columns)
-
-
-def supersampling_of(A: Operator, kernel: Kernel) -> Supersampling:
-    """ASTRA uses sub-pixels in one direction and sub-voxels in the other; a matched pair, both."""
-    model = MODELS[A.model]
-    return Supersampling(
-        A.voxel_supersampling if kernel == model.back else 1,
-        A.detector_supersampling if kernel == model.forward else 1,
-        A._is_slice,
-    )
+    return target
 
 
 def expand(tensor: Tensor, batch: tuple[int, ...]) -> Tensor:
@@ -170,15 +114,14 @@ def _accumulate(
 
 
 def _backproject_from_disk(
-    A: Operator, kernel: Kernel, vectors: Tensor, metric: Tensor, data: Any
+    A: Description, kernel: Kernel, vectors: Tensor, metric: Tensor, data: Any
 ) -> Tensor:
     """``_accumulate`` for projections that are read a few views at a time, by their own rank."""
-    local, own, total = A.share()
-    if vectors.shape[-3] != A.geometry.num_angles:  # one view, repeated for a moving object
-        local, own, total = A, slice(0, vectors.shape[-3]), lambda whole: whole
-    system, sampling = describe(local, kernel), supersampling_of(A, kernel)
+    system, sampling, count = A.system(kernel), A.sampling(kernel), vectors.shape[-3]
+    local, own, total = sharding.share(A.kernels, count)
+    system = system._replace(kernels=local)
     out, step = None, arrays.view_chunks(data.shape)[0].stop
-    with sharding.together(None if local is A else A.kernels, vectors):
+    with sharding.together(None if local is A.kernels else A.kernels, vectors):
         for start in range(own.start, own.stop, step):
             views = slice(start, min(start + step, own.stop))
             part = vectors[..., views, :, :], metric[..., views, :, :]

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from .._typing import ToGeometry, ToVolume
 from . import hosts
 from .astra_gpu import astra_kernels
 from .bridge import BridgedKernels
@@ -10,8 +11,8 @@ from .projector import Operator
 
 
 def operator(
-    volume_geometry: Any,
-    projection_geometry: Any = None,
+    volume_geometry: ToVolume | Operator,
+    projection_geometry: ToGeometry | None = None,
     voxel_supersampling: int | None = None,
     detector_supersampling: int | None = None,
     additive: bool | None = None,
@@ -43,8 +44,17 @@ def operator(
             the first three models; the others have only ``"continuous"``.
         backend: ``"native"`` (the default) for tomomotion's kernels, or ``"astra"`` for ASTRA's
             GPU projectors, with model ``"astra"`` and the continuous gradient.
+
+    Examples:
+        >>> pg = astra.create_proj_geom("parallel3d", 1, 1, 8, 12, [0, np.pi / 2])
+        >>> A = tm.operator(astra.create_vol_geom(8, 8, 8), pg)
+        >>> shift = torch.zeros(3, requires_grad=True)
+        >>> y = A(torch.ones(A.domain_shape), pose=tm.Pose(translation=shift))
+        >>> y.square().sum().backward()
+        >>> y.shape, y.max().item(), shift.grad.shape
+        (torch.Size([8, 2, 12]), 8.0, torch.Size([3]))
     """
-    source = volume_geometry
+    source: Any = volume_geometry
     kernels: Kernels | None = None
     if isinstance(source, Operator) or hosts.is_tomosipo_operator(source):
         if projection_geometry is not None:

@@ -1,8 +1,6 @@
 """Derivative images: how each pixel changes along given changes of the geometry or the pose."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,10 +10,8 @@ from ..backend import Views
 from ..geometry import Geometry, Pose, as_pose, rotations
 from ..geometry.beams import point_rows
 from . import autograd, calls, checks, kernels, planar
+from .description import Description
 from .models import MODELS
-
-if TYPE_CHECKING:
-    from .projector import Operator
 
 
 def pose_tangents(geometry: Geometry, pose: Pose) -> Tensor:
@@ -33,7 +29,7 @@ def pose_tangents(geometry: Geometry, pose: Pose) -> Tensor:
     return torch.cat([shifts.expand_as(turns), turns], -4)
 
 
-def jacobian(A: Operator, volume: Any, pose: Any) -> tuple[Any, Any]:
+def jacobian(A: Description, volume: Any, pose: Any) -> tuple[Any, Any]:
     """``Operator.jacobian``."""
     outermost = A.volume.pose if pose is None else as_pose(pose)
     if outermost is not None and A.geometry.num_angles > 1:
@@ -42,15 +38,15 @@ def jacobian(A: Operator, volume: Any, pose: Any) -> tuple[Any, Any]:
     return along(A, volume, tangents, None if pose is None else outermost)
 
 
-def along(A: Operator, volume: Any, tangents: Tensor, pose: Any) -> tuple[Any, Any]:
+def along(A: Description, volume: Any, tangents: Tensor, pose: Any) -> tuple[Any, Any]:
     """``Operator.derivatives``."""
     array = arrays.unwrap(volume)
     x = arrays.as_tensor(array, "volume")
-    checks.shape(x.shape, A.domain_shape, "volume", "volume", batch=True)
+    checks.shape(x.shape, A.volume_shape(), "volume", "volume", batch=True)
     x = x.unsqueeze(-3) if A.is_2d else x
-    vectors, metric = calls.locate(A, pose, x.device, "volume")
+    vectors, metric = A.locate(pose, x.device, "volume")
     tangents = _to_voxels(A, tangents, pose, vectors)
-    if A._is_slice:
+    if A.supersampling.planar:
         tangents = planar.confine_tangents(tangents, A.geometry.is_cone, A.model)
     batch = checks.batch(x.shape[:-3], vectors.shape[:-3], "volume")
     if not isinstance(array, Tensor):
@@ -58,8 +54,8 @@ def along(A: Operator, volume: Any, tangents: Tensor, pose: Any) -> tuple[Any, A
     x, vectors, metric = (calls.expand(each, batch) for each in (x, vectors, metric))
     tangents = tangents.expand(*batch, -1, *vectors.shape[-3:])
 
-    system = calls.describe(A, MODELS[A.model].forward)
-    sampling = calls.supersampling_of(A, system.kernel)
+    system = A.system(MODELS[A.model].forward)
+    sampling = A.sampling(system.kernel)
     terms = (
         _images(system, each, metric, x, directions)
         for each, directions in zip(
@@ -73,11 +69,10 @@ def along(A: Operator, volume: Any, tangents: Tensor, pose: Any) -> tuple[Any, A
         y, J = y / sampling.copies, J / sampling.copies
     if A.is_2d:
         y, J = y.squeeze(-3), J.squeeze(-3)
-    y, J = arrays.like(y, array), arrays.like(J, array)
-    return y if array is volume else calls.as_data(A, y, forward=True), J
+    return arrays.like(y, array), arrays.like(J, array)
 
 
-def _to_voxels(A: Operator, tangents: Tensor, pose: Any, vectors: Tensor) -> Tensor:
+def _to_voxels(A: Description, tangents: Tensor, pose: Any, vectors: Tensor) -> Tensor:
     """Changes of the world's vectors as changes of ``vectors``: the linear part of that map."""
     views = vectors.shape[-3]
     if tangents.ndim < 4 or tangents.shape[-3:] not in ((views, 4, 3), (1, 4, 3)):

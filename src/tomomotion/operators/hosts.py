@@ -29,6 +29,20 @@ def presented(given: Any, converted: Volume | Geometry) -> Any:
     return given if importlib.util.find_spec("tomosipo") is None else converted.to_tomosipo()
 
 
+def as_data(A: Any, array: Any, *, forward: bool) -> Any:
+    """``array`` in a ``ts.Data``, which needs a geometry of its shape that ASTRA can describe."""
+    ts = hosts.tomosipo()
+    if forward:
+        geometry = A.range if A.range.num_angles == array.shape[-2] else A.astra_compat_pg
+    else:
+        geometry = A.domain if hasattr(A.domain, "to_astra") else A.astra_compat_vg
+    if tuple(array.shape) != tuple(ts.links.geometry_shape(geometry)):
+        raise ValueError(
+            f"A ts.Data cannot hold a result of shape {tuple(array.shape)}; pass its .data instead."
+        )
+    return ts.data(geometry, array)
+
+
 def astra_compatible(given: tuple[Any, Any], volume: Volume, geometry: Geometry) -> tuple[Any, Any]:
     """An axis-aligned tomosipo volume, and the projection geometry that sees it the same way."""
     vg = volume.to_tomosipo() if isinstance(given[0], Mapping | Volume) else given[0]

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from .. import backend
-from ..arrays import is_ordinary, is_plain
+from .._torch import is_ordinary
 from . import kernels
-from .autograd import Eager
+from .autograd import Linear
 from .kernels import Operation, System
 
 MAX_BYTES = 32 << 20
@@ -38,7 +38,7 @@ def pays(system: System, vectors: Tensor, volume: Tensor) -> bool:
 
 
 class Projection(torch.autograd.Function):
-    """``autograd.Eager`` for the operation ``"project"``."""
+    """``autograd.Linear`` for the operation ``"project"``."""
 
     @staticmethod
     def forward(
@@ -56,9 +56,9 @@ class Projection(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled() or not is_ordinary(grad):
-            return Eager.backward(ctx, grad)
+            return Linear.backward(ctx, grad)
         vectors, metric, _, images = ctx.saved_tensors
-        d_vectors = (backend.kept_gradient if is_plain(images, grad) else gradient)(images, grad)
+        d_vectors = gradient(images, grad)
         d_x = None
         if ctx.needs_input_grad[4]:
             d_x = kernels.dispatch(ctx.system, "backproject", vectors, metric, grad)

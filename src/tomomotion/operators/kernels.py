@@ -11,7 +11,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from .. import arrays, backend
+from .. import _torch, arrays, backend
 from ..backend import Kernel, Scheme, Views
 from . import memory
 
@@ -101,8 +101,8 @@ def evaluate(
     kernels: Kernels = system.kernels or backend
     scheme = system.scheme(forward=operation.startswith("project"))
     batch = vectors.shape[:-3]
-    first = arrays.resolved(first)
-    operands = [vectors, metric, first, first if second is None else arrays.resolved(second), out]
+    first = _torch.resolved(first)
+    operands = [vectors, metric, first, first if second is None else _torch.resolved(second), out]
     # Directions that share their volume and views, as in a Jacobian, share one pass.
     shared = operation == "project_derivative" and _repeats(len(batch) - 1, *operands[:3])
     for index in itertools.product(*map(range, batch[:-1] if shared else batch)):
@@ -162,7 +162,7 @@ def dispatch(
 ) -> Tensor:
     """``evaluate`` as a torch operator, which compilers and tensors without data can follow."""
     second = first if second is None else second
-    if system.kernels is not None or arrays.is_plain(vectors, metric, first, second):
+    if system.kernels is not None or _torch.is_plain(vectors, metric, first, second):
         return evaluate(system, operation, vectors, metric, first, second)
     return torch.ops.tomomotion.evaluate(vectors, metric, first, second, operation, *system[:5])
 

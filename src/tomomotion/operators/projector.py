@@ -1,4 +1,4 @@
-"""The operator: a volume, a scan and a projector model."""
+"""The operator, which is a volume, a scan and a projector model, and its transpose."""
 
 from __future__ import annotations
 
@@ -6,16 +6,17 @@ import copy
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .. import _checks, arrays
+from .._typing import Array, ToDevice, ToGeometry, ToPose, ToVolume
+from ..backend import Kernel
 from ..geometry import Geometry, Volume, as_geometry, as_volume
-from . import autograd, calls, checks, derivatives, hosts
-from .kernels import Kernels
+from . import autograd, calls, checks, derivatives, hosts, sharding
+from .description import Description
+from .kernels import Kernels, Operation
 from .models import MODELS, choose_gradient
-from .sharding import ShardedKernels
-from .transpose import Transpose
+from .supersampling import Supersampling
 
 
 class Operator:
@@ -34,8 +35,8 @@ class Operator:
 
     def __init__(
         self,
-        volume_geometry: Any,
-        projection_geometry: Any,
+        volume_geometry: ToVolume,
+        projection_geometry: ToGeometry,
         voxel_supersampling: int = 1,
         detector_supersampling: int = 1,
         additive: bool = False,
@@ -71,7 +72,9 @@ class Operator:
         self._requested_gradient = gradient
         self._transpose = Transpose(self)
 
-    def __call__(self, volume: Any, out: Any = None, *, pose: Any = None) -> Any:
+    def __call__(
+        self, volume: Array, out: Array | None = None, *, pose: ToPose | None = None
+    ) -> Any:
         """Project, differentiably in the volume, the pose and the geometry.
 
         Args:
@@ -83,9 +86,9 @@ class Operator:
         Returns:
             ``(..., rows, views, columns)`` line integrals, as the input's kind of array.
         """
-        return calls.call(self, "project", MODELS[self.model].forward, volume, out, pose)
+        return self._call("project", MODELS[self.model].forward, volume, out, pose)
 
-    def jacobian(self, volume: Any, *, pose: Any = None) -> tuple[Any, Any]:
+    def jacobian(self, volume: Array, *, pose: ToPose | None = None) -> tuple[Any, Any]:
         """The projections and their derivatives in each view's pose, from one pass.
 
         Args:
@@ -96,11 +99,14 @@ class Operator:
             ``A(volume, pose=pose)``, and ``(..., 6, rows, views, columns)`` derivative images: in
             that view's ``translation`` (the first three) and ``rotation``.
         """
-        return derivatives.jacobian(self, volume, pose)
+        y, J = derivatives.jacobian(self._description(), volume, pose)
+        return self._wrapped(y, volume, forward=True), J
 
-    def adjoint(self, projection: Any, out: Any = None, *, pose: Any = None) -> Any:
+    def adjoint(
+        self, projection: Array, out: Array | None = None, *, pose: ToPose | None = None
+    ) -> Any:
         """The exact transpose of ``A``, which differs from ``A.T`` only for model ``"astra"``."""
-        return calls.call(self, "backproject", MODELS[self.model].forward, projection, out, pose)
+        return self._call("backproject", MODELS[self.model].forward, projection, out, pose)
 
     def transpose(self) -> Transpose:
         """The backprojector."""
@@ -111,7 +117,7 @@ class Operator:
         """The backprojector."""
         return self._transpose
 
-    def to(self, device: torch.device | str) -> Operator:
+    def to(self, device: ToDevice) -> Operator:
         """This operator with its geometry on ``device``, which spares a copy in each call."""
         moved = self.replace(volume=self.volume.to(device), geometry=self.geometry.to(device))
         moved.additive, moved.is_2d, moved._given = self.additive, self.is_2d, self._given
@@ -132,12 +138,12 @@ class Operator:
     @property
     def domain_shape(self) -> tuple[int, ...]:
         """``(z, y, x)``, or ``(y, x)`` in 2D."""
-        return self.volume.shape[1:] if self.is_2d else self.volume.shape
+        return self._description().volume_shape()
 
     @property
     def range_shape(self) -> tuple[int, ...]:
         """``(rows, views, columns)``, or ``(views, columns)`` in 2D."""
-        return calls.projection_shape(self, self.geometry.num_angles)
+        return self._description().projection_shape(self.geometry.num_angles)
 
     @property
     def astra_compat_vg(self) -> Any:
@@ -159,7 +165,11 @@ class Operator:
     # The rest serves the estimators and reconstructions, and is not part of the public interface.
 
     def replace(
-        self, *, volume: Any = None, geometry: Any = None, model: str | None = None
+        self,
+        *,
+        volume: ToVolume | None = None,
+        geometry: ToGeometry | None = None,
+        model: str | None = None,
     ) -> Operator:
         """The same operator on another grid, scan or model. It is 3D and never additive."""
         model = self.model if model is None else model
@@ -190,18 +200,17 @@ class Operator:
         A sharded operator communicates in every kernel call; this lets a loop do so once. The
         views are all of them if the operator is not sharded, or if ``inputs`` need gradients.
         """
-        views, kernels = self.geometry.num_angles, self.kernels
-        if (
-            isinstance(kernels, ShardedKernels)
-            and len(kernels.shares(views)) <= views
-            and autograd.is_untracked(*(each for each in inputs if isinstance(each, Tensor)))
-        ):
-            return self.with_kernels(kernels.local), kernels.own(views), kernels.total
-        return self, slice(0, views), lambda whole: whole
+        is_untracked = autograd.is_untracked(*(x for x in inputs if isinstance(x, Tensor)))
+        kernels = self.kernels if is_untracked else None
+        local, own, total = sharding.share(kernels, self.geometry.num_angles)
+        return self if local is kernels else self.with_kernels(local), own, total
 
-    def derivatives(self, volume: Any, tangents: Tensor, *, pose: Any = None) -> tuple[Any, Any]:
+    def derivatives(
+        self, volume: Array, tangents: Tensor, *, pose: ToPose | None = None
+    ) -> tuple[Any, Any]:
         """``jacobian`` along ``(directions, views, 4, 3)`` changes of ``geometry.vectors``."""
-        return derivatives.along(self, volume, tangents, pose)
+        y, J = derivatives.along(self._description(), volume, tangents, pose)
+        return self._wrapped(y, volume, forward=True), J
 
     def as_volume(self, value: Any, name: str = "volume") -> Tensor:
         """One volume for this operator, as a 3D tensor."""
@@ -222,8 +231,95 @@ class Operator:
     def like_volume(self, volume: Tensor, original: Any) -> Any:
         """A 3D tensor as the kind of volume that ``A.T(original)`` would be."""
         array = arrays.like(volume[0] if self.is_2d else volume, original)
-        is_data = arrays.is_tomosipo_data(original)
-        return calls.as_data(self, array, forward=False) if is_data else array
+        return self._wrapped(array, original, forward=False)
+
+    def _description(self) -> Description:
+        sampling = self.voxel_supersampling, self.detector_supersampling, self._is_slice
+        scene = self.volume, self.geometry, self.model, self.gradient, self.kernels
+        return Description(*scene, Supersampling(*sampling), self.additive, self.is_2d)
+
+    def _call(self, operation: Operation, kernel: Kernel, data: Any, out: Any, pose: Any) -> Any:
+        array, target = arrays.unwrap(data), arrays.unwrap(out)
+        result = calls.call(self._description(), operation, kernel, array, target, pose)
+        if array is not data and target is not out:
+            return out
+        return self._wrapped(result, data, forward=operation == "project")
+
+    def _wrapped(self, result: Any, given: Any, *, forward: bool) -> Any:
+        """``result``, in a ``ts.Data`` if ``given`` is one."""
+        is_data = arrays.unwrap(given) is not given
+        return hosts.as_data(self, result, forward=forward) if is_data else result
+
+
+class Transpose:
+    """``A.T``: the backprojector of an operator.
+
+    It is the exact transpose for every model but ``"astra"``, which has ASTRA's own weight.
+
+    Attributes:
+        parent: The operator ``A``.
+    """
+
+    def __init__(self, parent: Operator) -> None:
+        self.parent = parent
+
+    def __call__(
+        self, projection: Array, out: Array | None = None, *, pose: ToPose | None = None
+    ) -> Any:
+        """Backproject, differentiably in the projections, the pose and the geometry.
+
+        Args:
+            projection: ``(..., rows, views, columns)``. A memory map, or an HDF5 or Zarr array, is
+                read a few views at a time.
+            out: Where to put the result. An additive operator adds to it.
+            pose: The object's pose: one for all views, or one for each.
+
+        Returns:
+            The ``(..., z, y, x)`` volume of the object at rest, as the input's kind of array.
+        """
+        A = self.parent
+        return A._call("backproject", MODELS[A.model].back, projection, out, pose)
+
+    def transpose(self) -> Operator:
+        """The forward operator."""
+        return self.parent
+
+    @property
+    def T(self) -> Operator:
+        """The forward operator."""
+        return self.parent
+
+    def to(self, device: ToDevice) -> Transpose:
+        """``A.to(device).T``."""
+        return self.parent.to(device).T
+
+    @property
+    def additive(self) -> bool:
+        """Whether a call adds to ``out`` instead of overwriting it."""
+        return self.parent.additive
+
+    @property
+    def domain(self) -> Any:
+        """The projection geometry."""
+        return self.parent.range
+
+    @property
+    def range(self) -> Any:
+        """The volume geometry."""
+        return self.parent.domain
+
+    @property
+    def domain_shape(self) -> tuple[int, ...]:
+        """The shape of the projections."""
+        return self.parent.range_shape
+
+    @property
+    def range_shape(self) -> tuple[int, ...]:
+        """The shape of the volume."""
+        return self.parent.domain_shape
+
+    def __repr__(self) -> str:
+        return f"{self.parent!r}.T"
 
 
 def check_operator(A: Any) -> None:

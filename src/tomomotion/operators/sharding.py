@@ -5,7 +5,7 @@ Every rank makes the same calls and receives the whole result, so the layers abo
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -119,6 +119,13 @@ class ShardedKernels:
                 source = rank if self.group is None else dist.get_global_rank(self.group, rank)
                 dist.broadcast(received, source, group=self.group)
                 place += received
+
+
+def share(kernels: Kernels | None, views: int) -> tuple[Any, slice, Callable[[Tensor], Tensor]]:
+    """For a sum over views: the kernels that this rank runs, its views, and the sum over ranks."""
+    if isinstance(kernels, ShardedKernels) and len(kernels.shares(views)) <= views:
+        return kernels.local, kernels.own(views), kernels.total
+    return kernels, slice(0, views), lambda whole: whole
 
 
 @contextmanager

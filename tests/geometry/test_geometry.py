@@ -111,22 +111,6 @@ def test_index_views_passes_gradcheck_in_every_mode(is_cone, views, steps, turn)
     assert torch.autograd.gradgradcheck(indices, inputs, fast_mode=True)
 
 
-@pytest.mark.parametrize("is_cone", [True, False])
-@pytest.mark.parametrize("dtype", [torch.float16, torch.float32, torch.float64])
-@pytest.mark.parametrize("turn", [0.0, 1e-4, 1.0, 4.0])
-@pytest.mark.parametrize("counts", [(3, 3, 3, 3), (3, 1, 1, 1), (1, 3, 1, 1), (1, 1, 1, 3)])
-def test_the_native_pose_agrees_with_torchs(is_cone, dtype, turn, counts):
-    vectors = random(counts[0], 4, 3).requires_grad_()
-    t, r, c = (random(3, n, seed=i).T for i, n in enumerate(counts[1:], 1))  # not contiguous
-    parts = [part.to(dtype).requires_grad_() for part in (t, turn * r, c)]
-    pose, geometry = Pose(*parts), scan(is_cone, vectors)
-    native, general = (index_views(BOX, geometry, p)[0] for p in (pose, pose[:]))
-    assert type(native.grad_fn) is not type(general.grad_fn)
-    assert_close(native, general)
-    weights = random(3, 4, 3, seed=4)
-    assert_close(*(torch.autograd.grad(y, [vectors, *parts], weights) for y in (native, general)))
-
-
 def test_a_geometry_built_once_follows_its_tensors_and_pickles():
     source = torch.tensor([0.0, -9, 0], requires_grad=True)
     geometry = cone_vec(src_pos=source, **VIEW).resampled(2)[0]
