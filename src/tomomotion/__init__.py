@@ -15,7 +15,7 @@ from .geometry import Geometry, Pose, Volume, as_geometry, cone_vec, from_matric
 from .operators import Operator, operator
 from .operators.bridge import bridge
 from .progress import Step
-from .reconstruct import fdk, wls
+from .reconstruct import MissingDataWarning, fdk, wls
 
 __version__ = "0.1.0"
 
@@ -26,6 +26,7 @@ for _stored in (Fit, Geometry, Operator, Pose, Status, Volume):
 __all__ = [
     "Fit",
     "Geometry",
+    "MissingDataWarning",
     "Operator",
     "Pose",
     "Status",

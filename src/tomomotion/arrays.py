@@ -112,28 +112,39 @@ def view_chunks(shape: Sequence[int], itemsize: int = 4) -> list[slice]:
     return [slice(start, min(start + step, views)) for start in range(0, views, step)]
 
 
-def read_views(projections: Any, views: Any, name: str = "projections") -> Tensor:
+def read_views(
+    projections: Any,
+    views: Any,
+    name: str = "projections",
+    rows: slice = slice(None),
+    columns: slice = slice(None),
+) -> Tensor:
     """Some views of ``(..., rows, views, columns)``, by slice or indices, as a tensor in memory."""
-    if isinstance(projections, Tensor):
-        return as_tensor(projections[..., views, :], name)
-    if isinstance(views, Tensor):
+    if isinstance(views, Tensor) and not isinstance(projections, Tensor):
         views = views.tolist()
     owner = _memory_map(projections)
     if owner is None or projections.dtype.kind not in "biuf":
-        return as_tensor(projections[..., views, :], name)
+        return as_tensor(projections[..., rows, views, columns], name)
 
-    *batch, rows, count, columns = projections.shape
-    shape = (*batch, rows, len(np.arange(count)[views]), columns)
+    projections = projections[..., rows, :, columns]
+    *batch, height, count, width = projections.shape
+    shape = (*batch, height, len(np.arange(count)[views]), width)
     part = np.empty(shape, _working_dtype(projections.dtype))
     # A view is spread over the whole file, and the system maps far more than is touched. Letting
-    # go after each stretch keeps the file out of the resident set. Copy-on-write edits must stay.
+    # go after each stretch keeps the file out of the resident set.
     step = max(1, CHUNK_BYTES // max(1, abs(projections.strides[-3])))
-    mapping: Any = owner.base
-    for start in range(0, rows, step):
+    for start in range(0, height, step):
         part[..., start : start + step, :, :] = projections[..., start : start + step, views, :]
-        if owner.mode != "c" and hasattr(mmap, "MADV_DONTNEED"):
-            mapping.madvise(mmap.MADV_DONTNEED)
+        release(owner)
     return torch.from_numpy(part)
+
+
+def release(array: Any) -> None:
+    """Take a memory map's pages out of the resident set, unless they hold copy-on-write edits."""
+    owner = _memory_map(array)
+    if owner is not None and owner.mode != "c" and hasattr(mmap, "MADV_DONTNEED"):
+        mapping: Any = owner.base
+        mapping.madvise(mmap.MADV_DONTNEED)
 
 
 def overlap(first: Any, second: Any) -> bool:

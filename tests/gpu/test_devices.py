@@ -110,12 +110,25 @@ TASKS = {
     "offset fdk": lambda A, x, y, m: [
         tm.fdk(A, y, pose=tm.Pose(0.2 * A.geometry.det_u.to(m.device)))
     ],
+    "helical fdk": lambda A, x, y, m: [_fdk_along(A, y, m, travel=200)],
+    "resampled fdk": lambda A, x, y, m: [_fdk_along(A, y, m, roll=1.5)],
+    "fdk in slabs": lambda A, x, y, m: [tm.fdk(A, y, out=torch.empty(x.shape)).to(y)],
+    "wls with a prior": lambda A, x, y, m: [
+        tm.wls(A, y, total_variation=0.1, prior=x, iterations=2)
+    ],
     "masked wls": lambda A, x, y, m: [tm.wls(A, y, weights=y > y.mean() / 4, iterations=1)],
     "wls": lambda A, x, y, m: [tm.wls(A, y, pose=pose_of(m), photons=1e4, iterations=2)],
     "penalised wls": lambda A, x, y, m: [
         tm.wls(A, y, weights=1 + y, penalty=0.1, huber=0.01, nonnegative=True, iterations=2)
     ],
 }
+
+
+def _fdk_along(A, y, m, travel=0.0, roll=0.0):
+    time = torch.linspace(-1, 1, VIEWS).double()[:, None]
+    beam = torch.nn.functional.normalize(A.geometry.src_pos.cpu())
+    pose = tm.Pose(time * time.new_tensor([travel, 0, 0]), time * roll * beam)
+    return tm.fdk(A, y, pose=pose.to(m.device))
 
 
 def stop_soon():

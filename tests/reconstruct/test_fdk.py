@@ -2,65 +2,25 @@ import astra
 import numpy as np
 import pytest
 import torch
-from closed_forms import voxel_centres
+from ball_scans import (
+    CENTER,
+    FULL,
+    RADIUS,
+    VALUE,
+    ball_scan,
+    degrees,
+    distances,
+    edited,
+    grid,
+    orbit,
+    rolled,
+    worst_error,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from moving_scans import shifted
 
 import tomomotion as tm
 from tomomotion import arrays
-
-CENTER, RADIUS, VALUE = np.array([0.0, 2.0, -3.0]), 15.0, 0.02
-
-
-def degrees(stop, count, start=0):
-    return np.radians(np.linspace(start, stop, count, endpoint=False))
-
-
-FULL = degrees(360, 90)
-
-
-def orbit(angles, beam="cone", shape=(12, 72), offset=0.0):
-    if beam == "cone":
-        pg = astra.create_proj_geom("cone", 1.5, 1.5, *shape, angles, 160, 80)
-    else:
-        pg = astra.create_proj_geom("parallel3d", 1, 1, *shape, angles)
-    return shifted(tm.as_geometry(pg), np.float64(offset))
-
-
-def edited(geometry, edit, shape=None):
-    vectors = torch.stack(edit(*geometry.vectors.unbind(1)), 1)
-    return tm.Geometry(vectors, shape or geometry.det_shape, geometry.is_cone)
-
-
-def grid(shape=(3, 48, 48), voxel=(1, 1, 1), center=(0, 0, 0)):
-    return tm.Volume(shape, center, np.diag(voxel))
-
-
-def ball_scan(geometry, radius=RADIUS):
-    """Exact chord lengths, averaged over 2×2 rays in each pixel."""
-    rows, columns = geometry.det_shape
-    source, detector, v, u = geometry.vectors.numpy().transpose(1, 0, 2)[:, :, None]
-    r, c = ((np.arange(2 * n) - n + 0.5) / 2 for n in (rows, columns))
-    pixels = detector + r[:, None, None, None] * v + c[:, None] * u
-    rays = pixels - source if geometry.is_cone else source
-    miss = (np.cross(pixels - CENTER, rays) ** 2).sum(-1) / (rays**2).sum(-1)
-    chords = 2 * np.sqrt(np.maximum(radius**2 - miss, 0))
-    return VALUE * chords.reshape(rows, 2, -1, columns, 2).mean((1, 4))
-
-
-def distances(volume):
-    return np.linalg.norm(voxel_centres(volume).numpy() - CENTER, axis=-1)
-
-
-def worst_error(x, volume):
-    return np.abs(x[distances(volume) < RADIUS - 3] / VALUE - 1).max()
-
-
-def rolled(angle):
-    cos, sin = np.cos(angle), np.sin(angle)
-    return lambda s, d, v, u: (s, d, cos * v - sin * u, cos * u + sin * v)
-
 
 RANDOM = np.random.default_rng(0)
 WAVE = np.sin(2 * FULL)[:, None]
@@ -95,6 +55,7 @@ SCANS = {
 }
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", SCANS)
 def test_a_uniform_ball_is_within_one_percent(name):
     x = tm.fdk(tm.operator(grid(), SCANS[name]), ball_scan(SCANS[name]))
@@ -183,6 +144,7 @@ def test_repeated_angles_that_drift_apart_are_still_a_full_scan():
     assert x.mean() == pytest.approx(VALUE, rel=0.03)
 
 
+@pytest.mark.filterwarnings("ignore:The object is wider")
 def test_a_truncated_image_does_not_jump_as_the_offset_grows():
     y, volume = ball_scan(orbit(FULL, shape=(6, 40)), radius=25), grid((1, 36, 36))
     for offset in (0.0, 0.005, 0.25, 0.5, 1.0):
@@ -202,6 +164,7 @@ def test_windows_keep_the_level_and_lower_the_noise_in_order():
     assert (np.diff([tm.fdk(A, noise, **each).std() for each in options]) < 0).all()
 
 
+@pytest.mark.filterwarnings("ignore:The object is wider")
 def test_padding_removes_most_of_the_cupping_of_a_truncated_object():
     geometry, volume = orbit(FULL, shape=(8, 40)), grid((1, 24, 24))
     A, y = tm.operator(volume, geometry), ball_scan(geometry, radius=35)

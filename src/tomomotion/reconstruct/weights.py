@@ -22,16 +22,23 @@ _SEAM = 8  # a half fan fades over at least so many columns, or it would ring
 class RayWeights:
     """The weights of a scan whose rotation axis runs roughly along the detector's columns.
 
+    Those of a helix lack the view's arc and the redundancy weight, which depend on the slice.
+
     Attributes:
         is_even: Whether every ray shares its line equally with the opposite one.
+        half_fan: For an offset detector: its long side, the overlap, and the width of the seam.
+        field: How far from the axis the outermost rays pass, in the unit of ``lateral``.
     """
 
-    def __init__(self, geometry: Geometry, orbit: Orbit) -> None:
+    def __init__(self, geometry: Geometry, orbit: Orbit, is_helical: bool = False) -> None:
         self.is_cone, self.angles = geometry.is_cone, orbit.angles
         source, detector, v, u = geometry.vectors.unbind(1)
         across, _ = pixel_steps(geometry, orbit)
         radius = dot(source - orbit.center, orbit.outward)
         arc, rise, self.holes = cells(orbit.angles, radius)
+        self.is_helical = is_helical
+        if is_helical:
+            arc, rise = torch.ones_like(arc), torch.zeros_like(arc)
 
         # Every quantity per pixel is linear in the ray, and so in (1, row, column).
         start = detector - (source if self.is_cone else orbit.center)
@@ -47,42 +54,55 @@ class RayWeights:
             self.sweep = arc * -dot(orbit.normal, orbit.outward)
 
         half = geometry.det_shape[1] / 2
-        edges = self._lateral(slice(None), v.new_zeros(1), v.new_tensor([-half, half]))[0]
+        edges = self.lateral(slice(None), v.new_zeros(1), v.new_tensor([-half, half]))[0]
         low, high = edges.aminmax(dim=1)
         width, offset = (high - low).mean(), (high + low).mean() / 2
-        self.half_fan = None
+        self.field, self.half_fan = edges.abs().max(), None
         if offset.abs() > _OFFSET * width:
             overlap = (-low if offset > 0 else high).min().clamp(min=0.005 * width)
             seam = offset.abs().maximum(_SEAM * width / geometry.det_shape[1])
             self.half_fan = offset.sign(), overlap, seam.minimum(2 * overlap)
-        self.is_even = self.half_fan is None and len(self.holes) == 0
+        self.is_even = self.half_fan is None and len(self.holes) == 0 and not is_helical
 
     def mean_lateral(self, columns: Tensor) -> Tensor:
         """How far the middle row passes from the axis on average, at columns from the centre.
 
         The sign is chosen so that the distances rise with the columns.
         """
-        lateral = self._lateral(slice(None), columns.new_zeros(1), columns)[0]
+        lateral = self.lateral(slice(None), columns.new_zeros(1), columns)[0]
         return (lateral * self.sideways[:, 2:].sign()).mean(0)
 
     def __call__(self, views: slice, rows: Tensor, columns: Tensor) -> Tensor:
-        """Weights that broadcast to ``(rows, views, columns)``, for pixels from the centre."""
+        """Weights that broadcast to ``(rows, views, columns)``, for pixels from the centre.
+
+        ``rows`` is ``(rows,)``, or ``(rows, views)`` if each view has its own.
+        """
         if self.is_cone:
             parts = [_on_pixels(part, rows, columns) for part in self.rays[views].unbind(2)]
             length = torch.hypot(torch.hypot(parts[0], parts[1]), parts[2])
             weights = _on_pixels(self.sweep[views], rows, columns).abs() / length
         else:
             weights = self.sweep[views, None].to(rows)
-        if self.is_even:
-            return weights / 2
+        if self.is_even or self.is_helical:
+            return weights / 2 if self.is_even else weights
+        own, opposite = self.presences(
+            self.angles[views, None].to(rows), self.lateral(views, rows, columns)
+        )
+        return weights * (own + 1e-20) / (own + 1e-20 + opposite)
 
-        lateral = self._lateral(views, rows, columns)
-        angles = self.angles[views, None].to(rows)
+    def presences(self, angles: Tensor, lateral: Tensor) -> tuple[Tensor, Tensor]:
+        """The presence of some rays, and of those that run the other way along the same lines."""
         opposite = angles + math.pi - (2 * lateral if self.is_cone else 0)
-        own = self._presence(angles, lateral) + 1e-20
-        return weights * own / (own + self._presence(opposite, -lateral))
+        return self._presence(angles, lateral), self._presence(opposite, -lateral)
 
-    def _lateral(self, views: slice, rows: Tensor, columns: Tensor) -> Tensor:
+    def seam(self, lateral: Tensor) -> Tensor:
+        """1 on the long side of a half fan, falling smoothly to 0 at the edge of the short side."""
+        if self.half_fan is None:
+            return torch.ones_like(lateral)
+        side, overlap, feather = (value.to(lateral) for value in self.half_fan)
+        return _smoothstep((side * lateral + overlap) / feather) + 1e-8
+
+    def lateral(self, views: slice, rows: Tensor, columns: Tensor) -> Tensor:
         """How far a ray passes from the axis: an angle in a cone beam, otherwise a length."""
         sideways = _on_pixels(self.sideways[views], rows, columns)
         if not self.is_cone:
@@ -95,10 +115,7 @@ class RayWeights:
         for middle, reach in self.holes.to(angles):
             distance = ((angles - middle + math.pi) % math.tau - math.pi).abs() - reach
             presence = presence * _smoothstep(distance / _FEATHER)
-        if self.half_fan is not None:
-            side, overlap, feather = (value.to(angles) for value in self.half_fan)
-            presence = presence * (_smoothstep((side * lateral + overlap) / feather) + 1e-8)
-        return presence
+        return presence if self.half_fan is None else presence * self.seam(lateral)
 
 
 def cells(angles: Tensor, radius: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -149,7 +166,7 @@ def _find_holes(gaps: Tensor) -> Tensor:
 
 def _on_pixels(coefficients: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     constant, per_row, per_column = coefficients.to(rows)[:, :, None].unbind(1)
-    return (constant + per_column * columns) + per_row * rows[:, None, None]
+    return (constant + per_column * columns) + per_row * rows.reshape(len(rows), -1, 1)
 
 
 def _smoothstep(t: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from ..._typing import Array, ToPose, ToVolume
 from ...geometry import Volume, even_spline_basis
 from ...operators import Operator
 from ...progress import Callback, Monitor
-from ...reconstruct import fdk
+from ...reconstruct.fdk import quiet_fdk
 from ..adam import AdamSettings, adam
 from ..result import Fit, Status, make_fit, status_codes
 from .frame import FEWEST_ROWS, open_scan
@@ -155,7 +155,7 @@ def _slices(volume: Volume) -> int:
 
 @torch.no_grad()
 def _agreement(A: Operator, data: Any, pose: Any) -> Tensor:
-    image = arrays.as_tensor(fdk(A, data, pose=pose), "projections")
+    image = arrays.as_tensor(quiet_fdk(A, data, pose=pose), "projections")
     scores = []
     for views in arrays.view_chunks(data.shape):
         B = A.replace(volume=A.volume[views], geometry=A.geometry[views], model="astra")
