@@ -62,6 +62,49 @@ def test_the_penalised_result_is_stationary_for_the_documented_cost(huber):
     np.testing.assert_allclose(x.grad, -data_gradient, atol=1e-4)
 
 
+@pytest.mark.parametrize("has_prior", [False, True])
+def test_total_variation_is_stationary_for_the_documented_cost(has_prior):
+    A, matrix, y, w = problem()
+    prior = np.random.default_rng(2).random(SHAPE) if has_prior else None
+    costs, options = [], {"weights": w, "total_variation": 0.2, "prior": prior, "prior_weight": 0.7}
+    x = solve(A, y, callback=lambda i, x, cost: costs.append(cost), **options)
+    x = torch.tensor(x, requires_grad=True)
+    typical = np.linalg.norm(y) / np.linalg.norm(matrix.sum(1))
+
+    def variation(x):
+        x = x.view(SHAPE)
+        squares = sum(x.diff(dim=d, append=x.narrow(d, -1, 1)).square() for d in range(3))
+        return ((squares + (0.01 * typical) ** 2).sqrt() - 0.01 * typical).sum()
+
+    rough = variation(x)
+    if has_prior:
+        rough = 0.3 * rough + 0.7 * variation(x - torch.tensor(prior).ravel())
+    misfit = torch.tensor(w).ravel() @ (torch.tensor(matrix) @ x - torch.tensor(y).ravel()) ** 2
+    cost = misfit / 2 + 0.2 * typical * (matrix.T @ w.ravel()).mean() * rough
+    cost.backward()
+    assert x.grad.abs().max() < 1e-3
+    assert costs[-1] == pytest.approx(cost.item())
+    assert np.diff(costs).max() < 1e-9
+
+
+@pytest.mark.parametrize("angles", [np.arange(16) * 180 / 16, np.arange(-60, 60, 3)])
+def test_total_variation_and_a_prior_each_help_with_few_views_or_a_wedge(angles):
+    fine, coarse = (tm.Volume((1, n, n), (4, 0, 0), np.eye(3) * 256 / n) for n in (192, 96))
+    pg = tm.Pose((4, 0, 0)) * astra.create_proj_geom("parallel3d", 3, 3, 1, 96, np.radians(angles))
+    x, prior, lesion = tm.phantom.head(fine), tm.phantom.head(coarse), np.s_[0, 44:52, 52:60]
+    truth = prior.clone()
+    x[0, 88:104, 104:120] += 0.004
+    truth[lesion] += 0.004
+    A, y = tm.operator(coarse, pg), tm.operator(fine, pg)(x)
+    y += 0.01 * torch.randn(y.shape)
+    kinds = {"penalty": 0.03}, {"total_variation": 0.1}, {"total_variation": 0.1, "prior": prior}
+    found = [tm.wls(A, y, iterations=100, nonnegative=True, **each) for each in kinds]
+    quadratic, variation, with_prior = (float((each - truth).norm()) for each in found)
+    assert variation < quadratic
+    assert with_prior < 0.8 * variation
+    assert float((found[2] - prior)[lesion].mean()) == pytest.approx(0.004, rel=0.25)
+
+
 def test_photons_mean_the_counts_as_weights():
     A, _, y, _ = problem()
     y = y / 5
@@ -84,6 +127,7 @@ def test_pixels_of_zero_weight_may_hold_anything_and_inputs_stay_intact():
 def test_neither_units_nor_dose_change_the_result(unit, dose):
     _, _, y, w = problem()
     y, options = y.astype(np.float32), {"penalty": 1.0, "iterations": 5, "nonnegative": True}
+    options["total_variation"] = 0.1
     x = tm.wls(tiny(unit=unit), y, weights=dose * w, huber=0.2 / unit, **options)
     np.testing.assert_allclose(
         x * unit, tm.wls(tiny(), y, weights=w, huber=0.2, **options), atol=1e-4
@@ -150,6 +194,10 @@ def test_tolerance_and_callback_stop_it():
         {"huber": 0.1},
         {"initial": np.ones((2, 2, 2))},
         {"callback": 3},
+        {"total_variation": -1},
+        {"prior": np.ones(SHAPE)},
+        {"prior": np.full(SHAPE, np.nan), "penalty": 1},
+        {"prior_weight": 2},
     ],
 )
 def test_bad_options_are_refused_by_name(options):

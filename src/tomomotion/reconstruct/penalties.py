@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 
@@ -45,9 +46,7 @@ class Huber(NamedTuple):
 
     def add_gradient(self, x: Tensor, out: Tensor) -> None:
         for dim, t in enumerate(_differences(x)):
-            slope = t.clamp_(-self.knee, self.knee).mul_(self.strength)
-            out.narrow(dim, 1, t.shape[dim]).add_(slope)
-            out.narrow(dim, 0, t.shape[dim]).sub_(slope)
+            _add_transpose(t.clamp_(-self.knee, self.knee), dim, self.strength, out)
 
     def along(self, x: Tensor, direction: Tensor) -> tuple[float, float]:
         slope = curvature = 0.0
@@ -57,9 +56,75 @@ class Huber(NamedTuple):
         return self.strength * slope, self.strength * curvature
 
 
+class TotalVariation(NamedTuple):
+    """``strength · Σ √(|∇x|² + rounding²)``: isotropic, by forward differences, and smooth."""
+
+    strength: float
+    rounding: float
+
+    @property
+    def diagonal(self) -> float:
+        return 0.0  # it is large only where the image is flat already
+
+    @property
+    def is_quadratic(self) -> bool:
+        return False
+
+    def value(self, x: Tensor) -> float:
+        return self.strength * float((self._lengths(_differences(x), x) - self.rounding).sum())
+
+    def add_gradient(self, x: Tensor, out: Tensor) -> None:
+        lengths = self._lengths(steps := _differences(x), x)
+        for dim, t in enumerate(steps):
+            _add_transpose(t.div_(lengths.narrow(dim, 0, t.shape[dim])), dim, self.strength, out)
+
+    def along(self, x: Tensor, direction: Tensor) -> tuple[float, float]:
+        lengths, slope, curvature = self._lengths(steps := _differences(x), x), 0.0, 0.0
+        for dim, (t, d) in enumerate(zip(steps, _differences(direction), strict=True)):
+            scaled = d / lengths.narrow(dim, 0, d.shape[dim])
+            slope, curvature = slope + inner(scaled, t), curvature + inner(scaled, d)
+        return self.strength * slope, self.strength * curvature
+
+    def _lengths(self, steps: list[Tensor], x: Tensor) -> Tensor:
+        squares = torch.full_like(x, self.rounding**2)
+        for dim, t in enumerate(steps):
+            squares.narrow(dim, 0, t.shape[dim]).addcmul_(t, t)
+        return squares.sqrt_()
+
+
+class FromPrior(NamedTuple):
+    """A penalty on the difference from a prior image."""
+
+    penalty: Penalty
+    prior: Tensor
+
+    @property
+    def diagonal(self) -> float:
+        return self.penalty.diagonal
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.penalty.is_quadratic
+
+    def value(self, x: Tensor) -> float:
+        return self.penalty.value(x - self.prior)
+
+    def add_gradient(self, x: Tensor, out: Tensor) -> None:
+        self.penalty.add_gradient(x - self.prior, out)
+
+    def along(self, x: Tensor, direction: Tensor) -> tuple[float, float]:
+        return self.penalty.along(x - self.prior, direction)
+
+
 def inner(a: Tensor, b: Tensor) -> float:
     return float((a * b).sum())
 
 
 def _differences(x: Tensor) -> list[Tensor]:
     return [x.diff(dim=dim) for dim in range(3)]
+
+
+def _add_transpose(t: Tensor, dim: int, factor: float, out: Tensor) -> None:
+    """Add ``factor`` times the transpose of the difference along ``dim``, applied to ``t``."""
+    out.narrow(dim, 1, t.shape[dim]).add_(t, alpha=factor)
+    out.narrow(dim, 0, t.shape[dim]).sub_(t, alpha=factor)

@@ -13,9 +13,10 @@ from .._typing import Array, ToPose
 from ..geometry.orbit import NoOrbitError, at_rest
 from ..operators import Operator, check_operator
 from ..progress import Monitor
-from .fdk import fdk
+from .fdk import quiet_fdk
 from .gaps import fill_in
-from .penalties import Huber, inner
+from .penalties import FromPrior, Huber, Penalty, TotalVariation, inner
+from .settings import WLS
 from .solvers import ConjugateGradients
 
 
@@ -30,13 +31,18 @@ def wls(
     photons: Array | float | None = None,
     penalty: float = 0.0,
     huber: float | None = None,
+    total_variation: float = 0.0,
+    prior: Array | None = None,
+    prior_weight: float = 0.8,
     nonnegative: bool = False,
     initial: Array | None = None,
     tolerance: float = 1e-5,
     progress: bool | None = None,
     callback: Callable[[int, Any, float], Any] | None = None,
 ) -> Any:
-    """Reconstruct by minimising ``½ Σ w (A x − y)² + β Σ ψ(xⱼ − xₖ)`` over neighbours j and k.
+    """Reconstruct by minimising ``½ Σ w (A x − y)² + R(x)``.
+
+    The penalty ``R(x)`` is ``β Σ ψ(xⱼ − xₖ)`` over neighbours j and k, plus ``γ Σ |∇x|``.
 
     This works for any orbit and model. The volume must hold all that the rays pass through. The
     result has no gradient.
@@ -54,8 +60,14 @@ def wls(
             mean of ``Aᵀ w`` times the voxel size. Useful values lie between 0.01 and 10.
         huber: The difference between neighbours above which ``ψ(t) = t²/2`` turns linear, so that
             edges survive. By default it never does.
+        total_variation: The strength of total variation, for few views or a missing wedge: ``γ`` is
+            this times the same scale and the typical attenuation. Try 0.03 to 1.
+        prior: An earlier volume of the object, in the same place and units. The penalty becomes
+            ``α R(x − prior) + (1 − α) R(x)``, which with total variation is known as PICCS.
+        prior_weight: That ``α``, from 0 to 1.
         nonnegative: Whether to keep every voxel at or above zero.
-        initial: The volume to start from. By default FDK, or zero where that fits better.
+        initial: The volume to start from. By default the prior or zero, corrected by FDK if that
+            fits better.
         tolerance: Stop once a step changes the volume by less than this fraction of its norm.
         progress: Whether to draw a bar. By default only on a terminal or in a notebook.
         callback: Called as ``callback(iteration, volume, cost)``; returning True stops.
@@ -66,8 +78,8 @@ def wls(
     Example:
         >>> pg = astra.create_proj_geom("parallel", 1.0, 48, np.arange(8) * np.pi / 8)
         >>> A, x = tm.operator(astra.create_vol_geom(32, 32), pg), np.pad(np.ones((12, 12)), 10)
-        >>> found = tm.wls(A, A(x), iterations=50, nonnegative=True)
-        >>> print(abs(found - x).max() < 0.1 < abs(tm.fdk(A, A(x)) - x).max())
+        >>> found = tm.wls(A, A(x), iterations=50, nonnegative=True, total_variation=0.03)
+        >>> print(abs(found - x).max() < 0.1)
         True
     """
     check_operator(A)
@@ -77,6 +89,10 @@ def wls(
         huber = _checks.number(huber, "huber", positive=True, most=math.inf)
         if penalty == 0:
             raise ValueError("huber only shapes the penalty; give a penalty above 0 as well.")
+    total_variation = _checks.number(total_variation, "total_variation")
+    prior_weight = _checks.number(prior_weight, "prior_weight", most=1)
+    if prior is not None and penalty == total_variation == 0:
+        raise ValueError("prior acts through the penalty; give total_variation or penalty as well.")
     data = A.as_projections(y, "y")
     w = _weights(weights, photons, data, A.range_shape)
     data = data.where(w > 0, 0.0)
@@ -85,27 +101,31 @@ def wls(
     volume, geometry = at_rest(A.volume, A.geometry, pose)
     B = A.replace(volume=volume, geometry=geometry)
 
+    earlier = None if prior is None else _volume(A, prior, "prior", data)
     if initial is None:
-        x = _start(B, data, w > 0)
+        x, residual = _start(B, data, w, earlier, nonnegative)
     else:
-        x = A.as_volume(initial, "initial").to(data, copy=True)
-    if not x.isfinite().all():
-        raise ValueError("initial holds NaN or infinity.")
-    if nonnegative:
-        x.clamp_(min=0)
-    residual = B(x) - data
-    if initial is None and inner(w * residual, residual) > inner(w * data, data):
-        x, residual = x.zero_(), -data
+        x = _volume(A, initial, "initial", data)
+        residual = B(x.clamp_(min=0) if nonnegative else x) - data
 
     # With w scaled to a mean of 1 and lengths in voxels, float32 neither overflows nor underflows.
     voxel = float(volume.basis[0].det().abs()) ** (1 / 3)
     dose = float(w.mean(dtype=torch.float64))
     w = w / dose
     diagonal = B.adjoint(w.expand_as(data)) / voxel
-    roughness = Huber(penalty * float(diagonal.mean()), (huber or math.inf) * voxel)
-    solver = ConjugateGradients(
-        B, voxel, w, [roughness] if penalty else [], nonnegative, x.mul_(voxel), residual, diagonal
-    )
+    scale, knee = float(diagonal.mean()), (huber or math.inf) * voxel
+    typical = voxel * _typical_value(B, data, w > 0) if total_variation else 0.0
+
+    def roughness(fraction: float) -> list[Penalty]:
+        beta, gamma = fraction * scale * penalty, fraction * scale * total_variation * typical
+        found: list[Penalty] = [Huber(beta, knee)] if beta else []
+        return [*found, TotalVariation(gamma, WLS.rounding * typical)] if gamma else found
+
+    penalties = roughness(1 if earlier is None else 1 - prior_weight)
+    if earlier is not None:
+        penalties += [FromPrior(each, earlier * voxel) for each in roughness(prior_weight)]
+    x.mul_(voxel)
+    solver = ConjugateGradients(B, voxel, w, penalties, nonnegative, x, residual, diagonal)
 
     def report(iteration: int) -> tuple[int, Any, float]:
         return iteration, A.like_volume(solver.x / voxel, y), dose * solver.cost()
@@ -119,14 +139,39 @@ def wls(
     return A.like_volume(solver.x / voxel, y)
 
 
-def _start(A: Operator, y: Tensor, is_known: Tensor) -> Tensor:
+def _volume(A: Operator, value: Array, name: str, like: Tensor) -> Tensor:
+    x = A.as_volume(value, name).to(like, copy=True)
+    if not x.isfinite().all():
+        raise ValueError(f"{name} holds NaN or infinity.")
+    return x
+
+
+def _typical_value(A: Operator, y: Tensor, is_known: Tensor) -> float:
+    """The attenuation of the uniform volume whose projections have the norm of ``y``."""
+    lengths = A(y.new_ones(A.volume.shape)) * is_known
+    return float(y.norm() / lengths.norm()) if lengths.any() else 0.0
+
+
+def _start(
+    A: Operator, y: Tensor, w: Tensor, prior: Tensor | None, nonnegative: bool
+) -> tuple[Tensor, Tensor]:
+    """The prior or zero, plus the FDK image of what that leaves if it helps; and the residual."""
+    base = y.new_zeros(A.volume.shape) if prior is None else prior.clone()
+    left = y if prior is None else y - A(base.clamp_(min=0) if nonnegative else base)
+    x = _filled_fdk(A, left, w > 0).add_(base)
+    residual = A(x.clamp_(min=0) if nonnegative else x) - y
+    is_better = inner(w * residual, residual) <= inner(w * left, left)
+    return (x, residual) if is_better else (base, -left)
+
+
+def _filled_fdk(A: Operator, y: Tensor, is_known: Tensor) -> Tensor:
     if not is_known.all():
         is_known = is_known.expand_as(y)
         views = is_known.any(2).any(0).nonzero()[:, 0].tolist()
         A, y = A.replace(volume=A.volume[views], geometry=A.geometry[views]), y[:, views]
         fill_in(y, is_known[:, views])
     try:
-        return fdk(A, y)
+        return quiet_fdk(A, y)
     except NoOrbitError:
         return y.new_zeros(A.volume.shape)
 
