@@ -5,7 +5,7 @@ The gradients follow Xiao Jiang, Xin Wang, Ali Uneri, Wojciech B. Zbijewski and 
 arXiv:2508.13304 (2025), which the documentation calls "the paper".
 """
 
-from . import distributed, losses, nn, phantom, plot
+from . import distributed, io, losses, nn, phantom, plot
 from .estimate.registration.calibrate import calibrate
 from .estimate.registration.register import register
 from .estimate.result import Fit, Status
@@ -41,6 +41,7 @@ __all__ = [
     "distributed",
     "fdk",
     "from_matrices",
+    "io",
     "losses",
     "nn",
     "operator",

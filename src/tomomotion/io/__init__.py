@@ -1,0 +1,21 @@
+"""Scans, volumes and geometries in the files that scanners and other programs write."""
+
+from .files import FileError
+from .geometries import read_geometry, write_geometry
+from .header import Value
+from .motion import write_motion
+from .scan import Scan, read_scan
+from .volumes import VolumeFile, read_volume, write_volume
+
+__all__ = [
+    "FileError",
+    "Scan",
+    "Value",
+    "VolumeFile",
+    "read_geometry",
+    "read_scan",
+    "read_volume",
+    "write_geometry",
+    "write_motion",
+    "write_volume",
+]

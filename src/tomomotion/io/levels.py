@@ -1,0 +1,169 @@
+"""Choosing a scan's correction from its header, its flats and darks, and a sample of its views."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from .corrections import SETTINGS, Correction, binned
+from .files import FileError
+from .header import Header
+from .orbit import is_horizontal
+from .stack import Stack
+
+_BLOCKS = 64  # a sample is averaged down to about so many pixels a side, which removes its noise
+_LARGEST_INTEGRAL = 1e3  # floating-point images below this, with air near 0, are line integrals
+
+
+class _Level(NamedTuple):
+    value: float
+    fraction: float  # of the sample that has it
+
+
+class _Sample:
+    """A few views, which are read only if something must be measured."""
+
+    def __init__(self, stack: Stack) -> None:
+        self._stack = stack
+
+    @functools.cached_property
+    def images(self) -> np.ndarray:
+        count, (rows, _) = len(self._stack), self._stack.shape
+        wanted = min(count, SETTINGS.samples * max(1, _BLOCKS // rows))
+        return self._stack.read(np.linspace(0, count - 1, wanted).round().astype(int))
+
+    def ends(self) -> tuple[_Level, _Level]:
+        """The darkest and the brightest level that many pixels share."""
+        steps = [max(1, side // _BLOCKS) for side in self._stack.shape]
+        with np.errstate(all="ignore"):
+            blocks = [binned(image[None].astype(np.float32), *steps) for image in self.images]
+        values = np.concatenate(blocks, axis=None)
+        values = np.sort(values[np.isfinite(values)])
+        if not values.size:
+            raise FileError(f"{self._stack.names[0]} and the other images hold no finite value.")
+        low, high = np.percentile(values, (0.1, 99.9), method="nearest")
+        window = SETTINGS.level_window * (high - low)
+        return _nearest_mode(values, low, window), _nearest_mode(values, high, window)
+
+    def stuck(self) -> np.ndarray:
+        """The pixels that keep one value, unlike their neighbours, while those change."""
+        low, high = self.images.min(0), self.images.max(0)
+        constant = low == high
+        if len(self.images) < SETTINGS.samples or not constant.any():
+            return np.zeros_like(constant)
+        lonely = constant & (ndimage.uniform_filter(constant.astype(np.float32), 3) < 0.4)
+        if not lonely.any():
+            return lonely
+        mean = self.images.mean(0, dtype=np.float32)
+        contrast = np.abs(mean - ndimage.median_filter(mean, 3))
+        spread = np.nanpercentile(high, 99) - np.nanpercentile(low, 1)
+        return lonely & (contrast > SETTINGS.stuck_contrast * spread)
+
+
+def _nearest_mode(values: np.ndarray, level: float, window: float) -> _Level:
+    """Mean shift, with medians, on sorted values."""
+    for _ in range(100):
+        start = np.searchsorted(values, level - window)
+        stop = np.searchsorted(values, level + window, "right")
+        level, before = values[(start + stop) // 2], level
+        if level == before:
+            break
+    return _Level(float(level), float(stop - start) / len(values))
+
+
+def choose_correction(header: Header, stack: Stack) -> Correction:
+    """The correction of ``stack``, which is upright. What is decided goes into the header."""
+    sample = _Sample(stack)
+    flat, dark = (_mean_image(header, name, stack) for name in ("flats", "darks"))
+    _choose_signal(header, sample, stack, has_flats=flat is not None)
+    log, sign = header["log"], -1 if header["invert"] else 1
+    if dark is None:
+        dark = np.array(np.nanmax(sample.images) if log and sign < 0 else 0, np.float32)
+    bad = _given_bad_pixels(header, stack)
+
+    if flat is None:
+        air = _choose_air(header, sample, stack)
+        bad |= sample.stuck()
+        offset, beam = (dark, air - dark) if log else (np.float32(air), np.float32(sign))
+        if log and sign * np.median(beam) <= 0:
+            raise FileError(
+                f"The air level of {header.path}, {air:g}, is no brighter than its dark."
+            )
+    else:
+        if not header.is_given("air"):
+            header.values.pop("air", None)
+        air, beam = header.get("air", 1.0 if log or sign < 0 else 0.0), flat - dark
+        usual = np.nanmedian(beam) * (sign if log else 1)
+        if not usual > 0:
+            raise FileError(f"The flats of {header.path} are no brighter than its darks.")
+        bad |= ~(beam * (sign if log else 1) > SETTINGS.dead_gain * usual)
+        offset, beam = (dark, air * beam) if log else (dark + air * beam, sign * beam)
+    header.set("bad_pixels", int(bad.sum()), "dead in the flats, stuck, or given")
+    with np.errstate(all="ignore"):
+        images = [np.broadcast_to(np.float32(part), stack.shape) for part in (offset, 1 / beam)]
+    return Correction(images[0], images[1], bad, log)
+
+
+def _mean_image(header: Header, name: str, like: Stack) -> np.ndarray | None:
+    images = header.get(name)
+    if not isinstance(images, Stack):
+        return None if images is None else np.full(like.shape, images, np.float32)
+    images = images.transposed() if is_horizontal(header) else images
+    if images.shape != like.shape:
+        raise FileError(
+            f"The {name} ({images.names[0]}) have shape {header[name].shape}, but the projections "
+            f"have {header['shape']}."
+        )
+    total = sum(images.read([index])[0].astype(float) for index in range(len(images)))
+    return np.asarray(total / len(images), np.float32)
+
+
+def _given_bad_pixels(header: Header, stack: Stack) -> np.ndarray:
+    images = _mean_image(header, "bad_pixels", stack)
+    return np.zeros(stack.shape, bool) if images is None else images != 0
+
+
+def _choose_signal(header: Header, sample: _Sample, stack: Stack, has_flats: bool) -> None:
+    """Settle ``log`` and ``invert``."""
+    if "log" not in header.values:
+        if has_flats or header.get("air") or stack.dtype.kind != "f":
+            header.set("log", True, "assumed for counts")
+        else:
+            low, high = sample.ends()
+            is_linear = abs(low.value) <= 0.1 * high.value < 0.1 * _LARGEST_INTEGRAL
+            is_linear = is_linear and (
+                low.fraction > high.fraction or high.value > 1.5 or low.value <= 0
+            )
+            like = "line integrals" if is_linear else "counts or transmissions"
+            header.set("log", not is_linear, f"assumed, since the values look like {like}")
+            if is_linear:
+                header.default("invert", False, "assumed for line integrals")
+                header.default("air", 0.0, "assumed for line integrals")
+    if header["log"] or has_flats:
+        header.default("invert", not header["log"], "assumed, since air is bright")
+    elif "invert" not in header.values:
+        low, high = sample.ends()
+        is_bright = high.fraction > 2 * low.fraction and low.value > 0
+        background = "bright" if is_bright else "dark"
+        header.set("invert", is_bright, f"measured: the background is {background}")
+
+
+def _choose_air(header: Header, sample: _Sample, stack: Stack) -> float:
+    """The stored value of a pixel that sees no object."""
+    is_bright = header["log"] != header["invert"]
+    if "air" in header.values and (header.is_given("air") or not header["log"]):
+        return float(header["air"])
+    measured = sample.ends()[is_bright].value
+    if "air" in header.values:
+        stated, source = header.values["air"]
+        largest = np.iinfo(stack.dtype).max if stack.dtype.kind in "iu" else np.inf
+        # No image may show air, so a level far above theirs can still be right.
+        if measured / 1.5 <= stated <= min(largest, 100 * measured):
+            return float(stated)
+        header.warn(
+            f"The air level {stated:g} ({source}) does not fit the images, and is not used."
+        )
+    end = "brightest" if is_bright else "darkest"
+    header.set("air", measured, f"measured: the {end} level in {len(sample.images)} views")
+    return measured

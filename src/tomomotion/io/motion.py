@@ -1,0 +1,74 @@
+"""The motion as a table."""
+
+import csv
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..estimate.result import Fit
+from .files import ToPath, writing
+from .header import printable
+
+
+def write_motion(
+    path: ToPath, fit: Fit, *, names: Sequence[str] | None = None, overwrite: bool = False
+) -> None:
+    """Write a CSV file with a line for each view.
+
+    It has the status, the score, the translation, and the rotation vector in degrees about
+    ``fit.pose.center``; then their standard deviations and the image's shift, if the fit has them.
+
+    Args:
+        path: The file.
+        fit: An estimator's result.
+        names: A name for each view, such as ``scan.names``. One that a spreadsheet would take for
+            a formula gets an apostrophe in front.
+        overwrite: Whether to replace a file that exists.
+    """
+    if not isinstance(fit, Fit):
+        raise TypeError(f"fit must be an estimator's result, not {type(fit).__name__}.")
+    views = len(fit.converged)
+    columns: dict[str, Sequence[Any]] = {"view": range(views)}
+    if names is not None:
+        if len(names) != views:
+            raise ValueError(f"names has {len(names)} entries, but the fit has {views} views.")
+        columns["image"] = [_inert(str(name)) for name in names]
+    columns["status"] = [status.value for status in fit.status]
+    for name, values in motion_columns(fit).items():
+        columns[name] = [f"{value:.9g}" for value in values]
+    with (
+        writing(Path(path), overwrite) as partial,
+        partial.open("w", newline="", encoding="utf-8") as file,
+    ):
+        csv.writer(file).writerows([columns, *zip(*columns.values(), strict=True)])
+
+
+def motion_columns(fit: Fit) -> dict[str, np.ndarray]:
+    """The numbers of a fit by their titles, with one value for each view."""
+    views = len(fit.converged)
+
+    def table(values: Any) -> np.ndarray:
+        array = np.atleast_2d(torch.as_tensor(values).double().numpy(force=True))
+        return np.broadcast_to(array, (views, array.shape[1])).T
+
+    titles = [f"translation_{axis}" for axis in "zyx"] + [f"rotation_{axis}_deg" for axis in "zyx"]
+    scale = np.repeat([1, 180 / np.pi], 3)[:, None]
+    motion = np.concatenate([table(fit.pose.translation), table(fit.pose.rotation)])
+    columns = {
+        "score": table(fit.score[:, None])[0],
+        **dict(zip(titles, scale * motion, strict=True)),
+    }
+    if fit.std is not None and fit.std.shape[1] >= 6:
+        columns.update(zip([f"{t}_std" for t in titles], scale * table(fit.std)[:6], strict=True))
+    if (shifts := getattr(fit, "shifts", None)) is not None:
+        columns.update(zip(("shift_rows", "shift_columns"), table(shifts), strict=True))
+    columns.update(zip([f"center_{axis}" for axis in "zyx"], table(fit.pose.center), strict=True))
+    return columns
+
+
+def _inert(text: str) -> str:
+    text = printable(text)
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text

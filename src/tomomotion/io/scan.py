@@ -1,0 +1,298 @@
+"""``read_scan``, and what it returns."""
+
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import torch
+
+from .. import _checks
+from .._typing import Array, ToGeometry, ToNumbers
+from ..geometry import Geometry, Volume, as_geometry
+from ..operators import Operator, operator
+from .angles import match_angles
+from .conjugates import check_orbit
+from .files import FileError, NoImagesError, ToPath, ToPaths, expand, is_paths
+from .geometries import finish_header, geometry_of
+from .header import Header, Value, describe, tabulate
+from .levels import choose_correction
+from .orbit import build_geometry, field_of_view, is_horizontal, shifted, upright
+from .projections import Projections
+from .sources import boolean, read_header
+from .stack import Stack
+
+_OF_THE_GEOMETRY = ("angles", "pixel_size", "source_to_axis", "source_to_detector", "kind")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scan:
+    """A scan whose images stay on disk. ``print(scan)`` lists each value and where it came from.
+
+    Attributes:
+        projections: Line integrals, ``(rows, views, columns)``. They are read when they are
+            sliced, or all at once by ``numpy.asarray``.
+        geometry: The projection geometry.
+        volume: A grid that covers the field of view, with one voxel for each pixel.
+        values: Every value that was used, by name.
+        warnings: What is doubtful about the files.
+    """
+
+    projections: Projections
+    geometry: Geometry
+    volume: Volume
+    values: Mapping[str, Value]
+    warnings: Sequence[str]
+
+    @property
+    def names(self) -> Sequence[str]:
+        """The file of each view."""
+        return self.projections.stack.names
+
+    @property
+    def unit(self) -> str:
+        """The unit of length: ``"mm"``, ``"angstrom"``, or ``"pixel"`` if none is known."""
+        return self.values["unit"].value
+
+    def operator(self, **options: Any) -> Operator:
+        """``tm.operator(scan.volume, scan.geometry, **options)``."""
+        return operator(self.volume, self.geometry, **options)
+
+    def binned(self, factor: int) -> "Scan":
+        """The same scan with ``factor`` times larger pixels and voxels. Poses carry over."""
+        if _checks.integer(factor, "binning") == 1:
+            return self
+        old = self.projections
+        steps = [min(factor, side) for side in old.shape[::2]]
+        new = replace(old, binning=(old.binning[0] * steps[0], old.binning[1] * steps[1]))
+        left_over = [side % step for side, step in zip(old.shape[::2], steps, strict=True)]
+        geometry = shifted(self.geometry, -left_over[0] / 2, -left_over[1] / 2)
+        scale = torch.tensor([1, 1, *steps])[:, None]
+        geometry = geometry.replace(vectors=geometry.vectors * scale, det_shape=new.shape[::2])
+        values = {**self.values, "binning": Value(max(new.binning), "given")}
+        return Scan(new, geometry, field_of_view(geometry), values, self.warnings)
+
+    def __str__(self) -> str:
+        return tabulate(self.values, self.warnings)
+
+    def __repr__(self) -> str:
+        return f"Scan({self.values['format'].value}, {self.geometry})"
+
+
+def read_scan(
+    path: ToPaths,
+    flats: ToPaths | Array | float | None = None,
+    darks: ToPaths | Array | float | None = None,
+    angles: ToPath | ToNumbers | None = None,
+    *,
+    images: ToPaths | None = None,
+    geometry: ToPaths | ToGeometry | None = None,
+    kind: str | None = None,
+    entry: str | None = None,
+    pixel_size: float | tuple[float, float] | None = None,
+    source_to_axis: float | None = None,
+    source_to_detector: float | None = None,
+    axis: Literal["vertical", "horizontal"] | None = None,
+    axis_offset: float | None = None,
+    row_offset: float | None = None,
+    roll: float | None = None,
+    reverse: bool = False,
+    air: float | None = None,
+    log: bool | None = None,
+    invert: bool | None = None,
+    bad_pixels: ToPaths | Array | None = None,
+    rings: bool = False,
+    binning: int = 1,
+    rows: slice | None = None,
+    columns: slice | None = None,
+    views: slice | Sequence[int] | None = None,
+    verify: bool | None = None,
+) -> Scan:
+    """Open whatever a scanner wrote. A value that is given replaces the one in the files.
+
+    Args:
+        path: A folder, a header, a stack, a pattern such as ``"proj_*.tif"``, or a list of images.
+        flats: Images of the open beam, which are averaged: files, an array or one value.
+        darks: Images without the beam, likewise.
+        angles: Radians for each view, as in ASTRA's ``cone`` and ``parallel3d``; a text file of
+            degrees; or the first and last view's degrees as text, such as ``"0:179.5"``.
+        images: The projections, if they are not where the header expects them.
+        geometry: A geometry of the images as stored, or files for ``read_geometry``.
+        kind: What a text file of twelve numbers a line holds: see ``read_geometry``.
+        entry: Which scan of a NeXus file to read, such as ``"entry0001"``.
+        pixel_size: On the detector: one number, or the height and the width.
+        source_to_axis: With ``source_to_detector``, it makes the beam a cone.
+        source_to_detector: Like the other lengths, in the scan's unit: millimetres, except in MRC.
+        axis: How the rotation axis lies in the stored images. ``"horizontal"`` transposes them.
+        axis_offset: The axis's distance from the images' centre, in stored pixels, across the
+            axis and towards higher indices.
+        row_offset: The same for the plane of the orbit, along the axis.
+        roll: The angle in radians by which the axis leans towards higher columns in higher rows.
+        reverse: Whether to negate the angles.
+        air: The stored value where there is no object. With flats, the transmission there.
+        log: Whether to take the negative logarithm: yes for counts, no for electrons.
+        invert: Whether air is dark in counts, or bright in data that need no logarithm.
+        bad_pixels: An image that is non-zero at pixels to replace, beside those that are found.
+        rings: Whether to remove the stripes that become rings.
+        binning: The pixels along each side that are averaged into one, before the logarithm.
+        rows: The stored rows to keep.
+        columns: The stored columns to keep.
+        views: The views to keep.
+        verify: Whether to check a circular scan's direction and centre against its images. By
+            default only where a vendor's format leaves their signs open.
+
+    Raises:
+        FileError: A file is damaged, incomplete, or at odds with another.
+
+    Examples:
+        >>> counts = np.full((90, 32, 48), 1000, np.uint16)
+        >>> tm.io.write_volume("counts.tif", counts)
+        >>> scan = tm.io.read_scan("counts.tif", angles="0:178", air=2000)
+        >>> scan.projections.shape, scan.volume.shape
+        ((32, 90, 48), (32, 48, 48))
+        >>> print(scan.projections[0, 0, 0].round(3))
+        0.693
+    """
+    options = dict(locals())
+    scan = open_scan(options.pop("path"), **options)
+    for warning in scan.warnings:
+        warnings.warn(warning, stacklevel=2)
+    return scan
+
+
+def open_scan(
+    path: ToPaths,
+    *,
+    reverse: bool = False,
+    rings: bool = False,
+    binning: int = 1,
+    rows: slice | None = None,
+    columns: slice | None = None,
+    views: slice | Sequence[int] | None = None,
+    verify: bool | None = None,
+    **given: Any,
+) -> Scan:
+    """``read_scan`` without its warnings, for a caller that shows ``scan.warnings`` itself."""
+    header = read_header(path, given)
+    stack = _open_projections(header)
+    if header.is_given("geometry"):
+        _use_geometry(header, given, len(stack))
+    elif header.build is None or "angles" in header.values or header.span:
+        match_angles(header, len(stack))
+    finish_header(header, boolean(reverse, "reverse"))
+
+    stack = stack.transposed() if is_horizontal(header) else stack
+    whole = range(stack.shape[0]), range(stack.shape[1])
+    projections = Projections(stack, choose_correction(header, stack), *whole, (1, 1), False)
+    if header.build is None and (not header.is_direction_known if verify is None else verify):
+        check_orbit(header, projections)
+    geometry = geometry_of(header)
+    if len(geometry) != len(stack):
+        raise FileError(f"{header.path} has {len(stack)} images, but {len(geometry)} views.")
+
+    if boolean(rings, "rings"):
+        header.set("rings", True, "given")
+    projections, geometry = _crop(
+        header, replace(projections, rings=rings), geometry, rows, columns, views
+    )
+    scan = Scan(projections, geometry, field_of_view(geometry), header.values, header.warnings)
+    return scan.binned(binning)
+
+
+def _open_projections(header: Header) -> Stack:
+    if header.images is None:
+        raise NoImagesError(f"{header.path} holds only a geometry. Give its images too.")
+    stack = header.images()
+    if len(stack) == 1 and (header.span or len(header.get("angles", ())) == stack.shape[0] > 1):
+        stack = stack.as_sinogram()
+        header.set("sinogram", True, "assumed, since there is one image for many angles")
+    if header.counts and len(stack) not in header.counts:
+        raise FileError(
+            f"{header.path} announces {header.counts[0]} images, but there are {len(stack)}: "
+            f"{stack.names[0]} … {stack.names[-1]}."
+        )
+    if header.counts and len(stack) == len(header["angles"]) + 1:
+        # Scanners take one image more than they count, a step further on.
+        angles, source = header.values["angles"]
+        step = (angles[-1] - angles[0]) / max(1, len(angles) - 1)
+        header.set("angles", np.append(angles, angles[-1] + step), source)
+    if header.get("shape", stack.shape) != stack.shape and not header.is_given("pixel_size"):
+        raise FileError(
+            f"{stack.names[0]} has {describe('', stack.shape)} pixels, but {header.path} says "
+            f"{describe('', header['shape'])}. If it was binned or cropped, give pixel_size."
+        )
+    header.set("shape", stack.shape, "the images")
+    ends = dict.fromkeys(re.sub(r"\[\d+\]$", "", stack.names[end]) for end in (0, -1))
+    header.set("images", stack, " … ".join(ends))
+    return stack
+
+
+def _use_geometry(header: Header, given: dict[str, Any], views: int) -> None:
+    """Take the geometry from other files, or from an object, in place of the header's."""
+    source = given["geometry"]
+    passed = {name: given.get(name) for name in _OF_THE_GEOMETRY}
+    if is_paths(source):
+        parts = []
+        for path in expand(source, "geometry"):
+            other = read_header(path, passed)
+            other.default("shape", header["shape"], "the images")
+            if "pixel_size" in header.values and other.format == "IMOD":
+                other.default("pixel_size", *header.values["pixel_size"])
+            if other.span:
+                match_angles(other, views)
+            parts.append(build_geometry(other))
+        geometry = parts[0].replace(vectors=torch.cat([part.vectors for part in parts]))
+        header.warnings += other.warnings
+        header.set("geometry", other.format, f"given: {other.path.name}")
+        header.default("unit", other.get("unit", "mm"), "the geometry's")
+    elif clash := [name for name, value in passed.items() if value is not None]:
+        raise ValueError(f"A geometry brings its own {clash[0]}; leave that out.")
+    else:
+        geometry = as_geometry(source).detach().to("cpu")
+        header.set("geometry", geometry, "given")
+    if geometry.det_shape != header["shape"]:
+        raise FileError(
+            f"The geometry is for {describe('', geometry.det_shape)} pixels, but the images of "
+            f"{header.path} have {describe('', header['shape'])}."
+        )
+    for name in (*_OF_THE_GEOMETRY, "roll", "row_offset", "axis"):
+        if not header.is_given(name):
+            header.values.pop(name, None)
+    header.build, header.stated_offset = lambda _: geometry, None
+
+
+def _crop(
+    header: Header,
+    projections: Projections,
+    geometry: Geometry,
+    rows: Any,
+    columns: Any,
+    views: Any,
+) -> tuple[Projections, Geometry]:
+    kept = []
+    for name, part, side in zip(("rows", "columns"), (rows, columns), header["shape"], strict=True):
+        if not isinstance(part, slice | None):
+            raise TypeError(f"{name} must be a slice, not {part!r}.")
+        kept.append(range(side)[part or slice(None)])
+        if not kept[-1] or kept[-1].step != 1:
+            raise ValueError(f"{name} must be a run of some of the {side} {name}, not {part}.")
+        if part is not None:
+            header.set(name, f"{kept[-1].start}:{kept[-1].stop}", "given")
+    rows, columns = upright(header, (kept[0], kept[1]))
+    height, width = geometry.det_shape
+    geometry = shifted(
+        geometry, (rows.start + rows.stop - height) / 2, (columns.start + columns.stop - width) / 2
+    ).replace(det_shape=(len(rows), len(columns)))
+    stack = projections.stack
+    if views is not None:
+        try:
+            chosen = np.atleast_1d(np.arange(len(stack))[views])
+        except IndexError:
+            chosen = np.arange(0)
+        if not len(chosen):
+            raise ValueError(f"views must name some of the {len(stack)} views, not {views}.")
+        stack, geometry = stack.select(chosen), geometry[chosen.tolist()]
+        header.set("views", f"{len(chosen)}, from {chosen[0]} to {chosen[-1]}", "given")
+    return replace(projections, stack=stack, rows=rows, columns=columns), geometry

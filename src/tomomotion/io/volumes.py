@@ -1,0 +1,180 @@
+"""Reading and writing volumes with their place and orientation."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from .. import _checks, arrays
+from .._typing import Array, ToNumbers, ToVolume
+from ..geometry import Volume, as_volume
+from .files import (
+    FileError,
+    ToPath,
+    ToPaths,
+    check_volume,
+    expand,
+    listing,
+    reading,
+    suffix,
+    writing,
+)
+from .folders import OPENERS, find_projections, open_projections
+from .formats import dicom, hdf5, metaimage, mrc, nifti, tiff
+from .header import Header
+from .place import Stored, centred_affine, from_affine, in_millimetres, spacing_of, to_affine
+
+_READERS: dict[str, Callable[[Path], Stored]] = {
+    **dict.fromkeys((".nii", ".nii.gz"), nifti.read_volume),
+    **dict.fromkeys((".mha", ".mhd"), metaimage.read_volume),
+    **dict.fromkeys(mrc.SUFFIXES, mrc.read_volume),
+    **dict.fromkeys(hdf5.SUFFIXES, hdf5.read_volume),
+}
+WRITERS: dict[str, Callable[[Path, Stored], None]] = {
+    **dict.fromkeys((".tif", ".tiff"), tiff.write_volume),
+    ".nii": nifti.write_volume,
+    ".nii.gz": functools.partial(nifti.write_volume, compress=True),
+    **dict.fromkeys((".mrc", ".rec"), mrc.write_volume),
+    **dict.fromkeys((".h5", ".hdf5"), hdf5.write_volume),
+    ".mha": metaimage.write_volume,
+}
+_ANGSTROM = 1e-7  # in millimetres
+
+
+@dataclass(frozen=True, eq=False)
+class VolumeFile:
+    """What ``read_volume`` returns.
+
+    Attributes:
+        data: ``(z, y, x)`` in the file's units, which for a CT are Hounsfield's.
+        volume: The grid, with its place and orientation in the file's own coordinates: RAS for
+            NIfTI, and LPS for DICOM and MetaImage. Without a place, it is centred on the origin.
+        unit: Of its lengths: ``"mm"``; ``"angstrom"`` for MRC and other files in nanometres or
+            less; or ``"pixel"`` if the file has no spacing.
+    """
+
+    data: np.ndarray
+    volume: Volume
+    unit: str
+
+
+def read_volume(path: ToPaths, *, spacing: float | ToNumbers | None = None) -> VolumeFile:
+    """Read NIfTI, a DICOM series, MetaImage, MRC, HDF5, or TIFF as a stack or as slices.
+
+    Args:
+        path: A file, a folder, a pattern or a list of slices.
+        spacing: The size of a voxel in millimetres, as ``(z, y, x)`` or one number, in place of
+            the file's.
+
+    Examples:
+        >>> grid = tm.Volume(16, (0, 0, 0), 16 * np.eye(3))
+        >>> tm.io.write_volume("head.nii.gz", tm.phantom.head(grid), grid)
+        >>> tm.io.read_volume("head.nii.gz").volume
+        Volume(shape=(16, 16, 16), voxel_size=(16.0, 16.0, 16.0), steps=1)
+    """
+    paths = expand(path)
+    data, affine, unit = _read(paths)
+    data = np.require(data, data.dtype.newbyteorder("="), ["C", "W"])
+    if spacing is not None:
+        if np.shape(spacing) not in ((), (3,)):
+            raise ValueError(f"spacing must be one number or three, not {spacing!r}.")
+        sides = np.broadcast_to(spacing, 3)[::-1].tolist()
+        sizes = np.array([_checks.number(side, "spacing", positive=True) for side in sides])
+        unit = "mm"
+        if affine is None:
+            affine = centred_affine(sizes, data.shape)
+        else:
+            affine = affine * [*sizes / spacing_of(affine), 1]
+    elif affine is None:
+        warnings.warn(f"{paths[0]} has no spacing: assuming 1. Give spacing.", stacklevel=2)
+        affine, unit = centred_affine(np.ones(3), data.shape), "pixel"
+    size = in_millimetres(unit)
+    unit, scale = ("pixel", 1.0) if size is None else _standard_unit(size)
+    with reading(paths[0]):
+        return VolumeFile(data, from_affine(scale * affine, data.shape), unit)
+
+
+def _standard_unit(millimetres: float) -> tuple[str, float]:
+    """Ångströms for a unit that measures atoms, and otherwise millimetres; and the factor to it."""
+    return ("angstrom", millimetres / _ANGSTROM) if millimetres < 1e-4 else ("mm", millimetres)
+
+
+def _read(paths: list[Path]) -> Stored:
+    first = paths[0]
+    if len(paths) == 1 and first.is_dir():
+        paths = [path for path in listing(first) if dicom.is_dicom(path)] or find_projections(first)
+    elif suffix(first) in _READERS:
+        if len(paths) > 1:
+            raise FileError(f"{first} is a whole volume, but {len(paths)} files were given.")
+        return _READERS[suffix(first)](first)
+    if suffix(paths[0]) in OPENERS:
+        stack = open_projections(Header("images", first), paths)
+        shape = (len(stack), *stack.shape)
+        check_volume(first, shape, stack.dtype.itemsize)
+        is_stack = len(paths) == 1 and suffix(paths[0]) != ".png"
+        place = tiff.read_place(paths[0], shape) if is_stack else None
+        return Stored(stack.read(), *(place or (None, None)))
+    if dicom.is_dicom(paths[0]):
+        return dicom.read_volume(paths)
+    known = ", ".join([*_READERS, *OPENERS, *dicom.SUFFIXES])
+    raise FileError(f"{first} is no known format of volume. These are read: {known}.")
+
+
+def write_volume(
+    path: ToPath,
+    data: Array,
+    volume: ToVolume | None = None,
+    *,
+    unit: str | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write a volume with its spacing, place and orientation. The file appears once it is whole.
+
+    Args:
+        path: Ending in ``.tif``, ``.nii``, ``.nii.gz``, ``.mrc``, ``.h5`` or ``.mha``.
+        data: ``(z, y, x)``. An array on disk is read a slice at a time. TIFF and MRC store types
+            that they lack as float32.
+        volume: Its grid, at rest. By default the voxels have size 1, about the origin.
+        unit: Of the grid's lengths, such as ``scan.unit``. By default the format's own: ångströms
+            for MRC, and otherwise millimetres.
+        overwrite: Whether to replace a file that exists.
+    """
+    path, array = Path(path), _as_array(data)
+    if suffix(path) not in WRITERS:
+        raise ValueError(f"path must end in one of {', '.join(WRITERS)}, unlike {path.name}.")
+    if unit not in (None, "pixel") and in_millimetres(unit) is None:
+        raise ValueError(f"unit must be 'pixel' or a length such as 'mm' or 'um', not {unit!r}.")
+    grid = Volume(array.shape, (0, 0, 0), np.eye(3)) if volume is None else as_volume(volume)
+    if grid.shape != tuple(array.shape):
+        raise ValueError(f"data has shape {tuple(array.shape)}, but volume has {grid.shape}.")
+    if grid.num_steps > 1:
+        raise ValueError(f"volume has {grid.num_steps} steps; give one, such as volume[0].")
+    affine, size = to_affine(grid), in_millimetres(unit)
+    if size is not None:
+        unit, scale = _standard_unit(size)
+        affine[:3] *= scale
+    with writing(path, overwrite) as partial:
+        WRITERS[suffix(path)](partial, Stored(array, affine, unit))
+
+
+def _as_array(data: Any) -> Any:
+    data = arrays.unwrap(data)
+    if isinstance(data, Tensor):
+        data = (arrays.as_tensor(data, "data") if data.is_floating_point() else data).numpy(
+            force=True
+        )
+    if not arrays.is_on_disk(data):
+        data = np.asarray(data)
+        data = data.astype(
+            {"?": np.uint8, "e": np.float32}.get(data.dtype.char, data.dtype), copy=False
+        )
+    if data.dtype.kind not in "iuf" or len(data.shape) != 3:
+        raise ValueError(
+            f"data must be real and (z, y, x), not {data.dtype} of shape {data.shape}."
+        )
+    return data
