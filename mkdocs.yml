@@ -18,6 +18,8 @@ nav:
       - tutorials/calibration.md
       - tutorials/learned-loss.md
   - Topics:
+      - topics/command-line.md
+      - topics/formats.md
       - topics/conventions.md
       - topics/projection-matrices.md
       - topics/models.md
@@ -33,6 +35,7 @@ nav:
       - reference/geometry.md
       - reference/estimators.md
       - reference/reconstruction.md
+      - reference/io.md
       - reference/tools.md
   - Contributing:
       - contributing/architecture.md

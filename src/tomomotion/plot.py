@@ -23,7 +23,8 @@ def motion(estimate: "Fit | ToPose", truth: "Fit | ToPose | None" = None) -> "Fi
     """Translation and rotation against the view.
 
     Args:
-        estimate: An estimator's result, or a pose.
+        estimate: A pose, or an estimator's result. That is drawn with bands of two standard
+            deviations, if it has them, and with its doubtful views shaded.
         truth: A pose to compare with, drawn dashed.
 
     Examples:
@@ -45,10 +46,28 @@ def motion(estimate: "Fit | ToPose", truth: "Fit | ToPose | None" = None) -> "Fi
                     color=f"C{index}",
                     label=name if style == "-" else f"{name}, true",
                 )
+    if hasattr(estimate, "converged"):
+        _add_doubts(axes[:, 0], estimate)
     axes[0, 0].set(ylabel="translation")
     axes[1, 0].set(ylabel="rotation (degrees)", xlabel="view")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right upper", frameon=False)
     return figure
+
+
+def _add_doubts(panels: Any, fit: Any) -> None:
+    curves = _numpy(fit.pose.translation), _numpy(fit.pose.rotation)
+    std = np.empty((0, 6)) if fit.std is None else _numpy(as_tensor(fit.std, "estimate.std"))
+    edges = np.diff(np.array(fit.converged.tolist(), dtype=int), prepend=1, append=1)
+    for part, (panel, scale) in enumerate(zip(panels, (1, 180 / np.pi), strict=True)):
+        values = scale * curves[part].reshape(-1, 3)
+        # A parameter that the data leave open has a band that would flatten all the curves.
+        panel.set_ylim(panel.get_ylim())
+        for index in range(3) if len(std) else ():
+            middle, half = values[:, index], 2 * scale * std[:, 3 * part + index]
+            views = np.arange(len(half))
+            panel.fill_between(views, middle - half, middle + half, fc=f"C{index}", alpha=0.2)
+        for start, stop in np.flatnonzero(edges).reshape(-1, 2) if len(values) > 1 else ():
+            panel.axvspan(start - 0.5, stop - 0.5, fc="C3", alpha=0.12)
 
 
 def convergence(fits: "Fit | Array | Mapping[str, Fit | Array]") -> "Figure":

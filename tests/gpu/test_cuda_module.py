@@ -11,8 +11,9 @@ from gpu.problems import problem
 from gpu.routing import load_cuda_module
 from torch._subclasses import FakeTensorMode
 
-import tomomotion.__main__ as report
+import tomomotion.cli.check as report
 from tomomotion import backend
+from tomomotion.__main__ import main
 
 no_card = pytest.mark.skipif(torch.cuda.is_available(), reason="this machine has a GPU")
 
@@ -64,7 +65,7 @@ def test_a_device_without_kernels_is_refused():
 @no_card
 def test_the_report_names_the_back_ends_and_times_the_cpu(missing, capsys):
     with mock.patch.object(report, "_TIMED", (16, 4)):
-        assert report.main([]) == 0
+        assert main([]) == 0
     text = capsys.readouterr().out
     assert f"{backend.instruction_set()} kernels" in text
     assert "not in use" in text
@@ -73,7 +74,7 @@ def test_the_report_names_the_back_ends_and_times_the_cpu(missing, capsys):
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
 def test_the_report_confirms_the_card():
-    assert report.main([]) == 0
+    assert main([]) == 0
 
 
 @pytest.mark.parametrize("gain", [1, 1.001, torch.nan])

@@ -8,7 +8,7 @@ import torch
 from gpu import pretend
 
 import tomomotion as tm
-from tomomotion.__main__ import _scan
+from tomomotion.cli.check import _scan
 
 VIEWS = 16
 needs_card = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")

@@ -1,0 +1,1 @@
+"""The ``tomomotion`` command, with a module for each of its subcommands."""

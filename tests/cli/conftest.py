@@ -1,0 +1,50 @@
+import contextlib
+import io
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import tomomotion as tm
+from tomomotion.cli.main import main
+
+
+@pytest.fixture(scope="session")
+def run():
+    """Runs a command, and returns its exit status and what it printed."""
+
+    def run(*words):
+        out, err = io.StringIO(), io.StringIO()
+        with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+            status = main([str(word) for word in words])
+        return SimpleNamespace(status=status, out=out.getvalue(), err=err.getvalue())
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def aligned(run, tmp_path_factory):
+    """The README's first command, at a small size."""
+    folder = tmp_path_factory.mktemp("aligned")
+    assert run("simulate", folder / "head.nx", "--pixels", 40, "--views", 60).status == 0
+    words = "align", folder / "head.nx", "-o", folder / "out", "--json", "--save-projections"
+    return SimpleNamespace(scan=folder / "head.nx", out=folder / "out", result=run(*words))
+
+
+@pytest.fixture
+def found(monkeypatch):
+    """Makes ``align`` return a fit with these fields at once, to test what is done with it."""
+
+    def found(pose=None, doubtful=(), error=None):
+        def align(A, y, **_):
+            if error:
+                raise error
+            views, motion = len(A.geometry), tm.Pose() if pose is None else pose
+            reasons = tuple("outlier" if v in doubtful else "converged" for v in range(views))
+            converged = np.array(reasons) == "converged"
+            geometry = motion.inv * A.geometry
+            return tm.Fit(motion, geometry, np.ones(views), converged, reasons=reasons)
+
+        monkeypatch.setattr("tomomotion.cli.align.align", align)
+
+    return found
