@@ -22,6 +22,7 @@ nav:
       - topics/formats.md
       - topics/conventions.md
       - topics/projection-matrices.md
+      - topics/curved-detectors.md
       - topics/models.md
       - topics/gradients.md
       - topics/reconstruction.md

@@ -15,11 +15,13 @@ COLUMNS = {
     "Joseph": "Joseph",
     "AstraVoxel": "ASTRA's voxel",
     "Voxel": "Voxel",
+    "Curved<AstraVoxel": "ASTRA's, curved",
+    "Curved<Voxel": "Voxel, curved",
     "Siddon": "Siddon",
     "Distance": "Distance",
     "Footprint": "Footprint",
 }
-DEFAULT_MODEL = ("Joseph", "AstraVoxel")
+DEFAULT_MODEL = ("Joseph", "AstraVoxel", "Curved<AstraVoxel")
 
 # A row, and how it shows in a kernel's name. The first match counts.
 ROWS = {
@@ -59,7 +61,9 @@ def read_kernels(report):
 
 def place(kernel):
     """The kernel's row and column, or None for one that serves all models."""
-    model = re.search(r"<(Joseph)|<(AstraVoxel|Voxel|Siddon|Distance|Footprint)\b", kernel.name)
+    model = re.search(
+        r"<(Joseph)|<((?:Curved<)?(?:Astra)?Voxel|Siddon|Distance|Footprint)\b", kernel.name
+    )
     if model is None:
         return None
     row = next(row for row, pattern in ROWS.items() if re.search(pattern, kernel.name))

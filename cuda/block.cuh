@@ -31,10 +31,10 @@ TM_DEVICE int warp_minimum(int value) {
 }
 
 // The sum over the block, in thread 0. Its order is fixed. A kernel may call this once.
-template <class T>
-static TM_DEVICE Affine<T> block_sum(const Affine<T>& moments) {
-  __shared__ Affine<T> of_warp[kWarps];
-  Affine<T> total = moments.map([](T entry) { return lane_sum(entry, kLanes); });
+template <template <class> class Moments, class T>
+static TM_DEVICE Moments<T> block_sum(const Moments<T>& moments) {
+  __shared__ Moments<T> of_warp[kWarps];
+  Moments<T> total = moments.map([](T entry) { return lane_sum(entry, kLanes); });
   if (threadIdx.x % kLanes == 0) of_warp[threadIdx.x / kLanes] = total;
   __syncthreads();
   if (threadIdx.x == 0) {

@@ -1,4 +1,4 @@
-// Gradients without atomics: a thread sums its twelve moments in registers, a block sums its
+// Gradients without atomics: a thread sums its moments in registers, a block sums its
 // threads' and writes them once, and a second kernel sums a view's blocks in double precision.
 // Every order is fixed, so the result repeats bit for bit.
 #pragma once
@@ -15,9 +15,9 @@ struct Batch {
 // A block a view. `patches` is (views of the batch, per_view).
 template <class T>
 TM_KERNEL void finish_gradient_kernel(Index first_block, Job<T> job, Batch batch,
-                                      const Affine<T>* patches, Index per_view) {
+                                      const Change<T>* patches, Index per_view) {
   const Index index = first_block + blockIdx.x;
-  Affine<double> total{};
+  Change<double> total{};
 #pragma unroll 1
   for (Index patch = threadIdx.x; patch < per_view; patch += kThreads)
     total = total + patches[index * per_view + patch].template as<double>();
@@ -31,7 +31,7 @@ void sum_patches(const Queue& queue, const Job<T>& job, Index per_view, Launch&&
   constexpr Index kMostPatches = 1 << 18;
   const Index views = job.scan.views;
   const Index most = clamp<Index>(minimum(kMostPatches, queue.max_blocks) / per_view, 1, views);
-  Affine<T>* patches = queue.scratch<Affine<T>>(most * per_view);
+  Change<T>* patches = queue.scratch<Change<T>>(most * per_view);
   for (Index first = 0; first < views; first += most) {
     const Batch batch{first, minimum(most, views - first)};
     launch(batch, patches);

@@ -30,7 +30,7 @@ TM_KERNEL void ray_images_kernel(Index first_block, Job<T> job, Prepared<T> prep
     const Sum sum = sum_along<Sum>(path, view);
     add_to_image(0, sum.value(path.ray));
     if constexpr (derivatives) {
-      const Affine<T> moments = sum.moments(view, path.ray, Pixel<T>{T(1), T(0), T(0)});
+      const Change<T> moments = sum.moments(view, path.ray, Pixel<T>{T(1), T(0), T(0)});
 #pragma unroll 1
       for (Index n = 0; n < job.directions; ++n)
         add_to_image(1 + n, dot(moments, prepared.motions[tile.view * job.directions + n]));
@@ -40,12 +40,12 @@ TM_KERNEL void ray_images_kernel(Index first_block, Job<T> job, Prepared<T> prep
 
 template <class Sum, class T>
 TM_KERNEL void ray_gradient_kernel(Index first_block, Job<T> job, Prepared<T> prepared,
-                                   Tiling tiling, Batch batch, Affine<T>* patches) {
+                                   Tiling tiling, Batch batch, Change<T>* patches) {
   __shared__ AlignedView<T> view;
   const Tile tile = tiling.at(first_block + blockIdx.x, batch);
   stage(&view, prepared.views + tile.view);
   __syncthreads();
-  Affine<T> total{};
+  Change<T> total{};
   for_each_path(job, view, tiling, tile, Sum::volume_halo, [&](const Path<T>& path) {
     const Sum sum = sum_along<Sum>(path, view);
     if (!path.active) return;
@@ -92,7 +92,7 @@ void ray_images(const Queue& queue, const Job<T>& job, const Prepared<T>& prepar
 template <class Sum, class T>
 void ray_gradient(const Queue& queue, const Job<T>& job, const Prepared<T>& prepared) {
   const Tiling tiling = Tiling::of(job.scan, Sum::detector_halo);
-  sum_patches(queue, job, tiling.count(), [&](const Batch& batch, Affine<T>* patches) {
+  sum_patches(queue, job, tiling.count(), [&](const Batch& batch, Change<T>* patches) {
     queue.launch(ray_gradient_kernel<Sum, T>, batch.count * tiling.count(), job, prepared, tiling,
                  batch, patches);
   });

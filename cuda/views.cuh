@@ -17,7 +17,7 @@ struct alignas(16) AlignedView : View<T> {};
 template <class T>
 struct Prepared {
   AlignedView<T>* views;
-  Affine<T>* motions;  // (views, directions)
+  Change<T>* motions;  // (views, directions)
   bool* usable;
 };
 
@@ -39,7 +39,7 @@ template <class T>
 Prepared<T> prepare(const Queue& queue, const Job<T>& job) {
   const Index views = job.scan.views;
   const Prepared<T> prepared{queue.scratch<AlignedView<T>>(views),
-                             queue.scratch<Affine<T>>(views * job.directions),
+                             queue.scratch<Change<T>>(views * job.directions),
                              queue.scratch<bool>(views)};
   queue.launch(prepare_kernel<T>, parts(views, kThreads), job, prepared);
   return prepared;
@@ -79,7 +79,7 @@ void spoil_unusable(const Queue& queue, Operation operation, const Job<T>& job,
     case Operation::backproject_derivative:
       return spoil(job.volume, {1, scan.shape.z * scan.shape.y * scan.shape.x, 0, 0});
     case Operation::gradient:
-      return spoil(job.tangents, {1, 12, 0, 12});
+      return spoil(job.tangents, {1, scan.numbers(), 0, scan.numbers()});
   }
 }
 

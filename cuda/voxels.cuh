@@ -22,7 +22,7 @@ TM_KERNEL void voxel_gather_kernel(Index first_block, Job<T> job, Prepared<T> pr
                                    Bricks bricks) {
   constexpr int kStaged = 16, kTurns = kGatherTurns<Gather>;
   __shared__ AlignedView<T> views[kStaged];
-  __shared__ Affine<T> motions[kStaged];
+  __shared__ Change<T> motions[kStaged];
   const Voxels<T> voxels{Volume<T>::of(job), bricks.corner(first_block + blockIdx.x)};
   const Vec3<T> middle = T(0.5) * (voxels.volume.size - Vec3<int>{1, 1, 1}).template as<T>();
   const Vec3<T> corner = voxels.index.template as<T>() - middle;
@@ -57,7 +57,7 @@ TM_KERNEL void voxel_gather_kernel(Index first_block, Job<T> job, Prepared<T> pr
 // A block is one brick in one view. Views vary fastest, so that a brick stays in the L2 cache.
 template <class Scheme, class T>
 TM_KERNEL void voxel_gradient_kernel(Index first_block, Job<T> job, Prepared<T> prepared,
-                                     Bricks bricks, Batch batch, Affine<T>* patches) {
+                                     Bricks bricks, Batch batch, Change<T>* patches) {
   __shared__ AlignedView<T> view;
   const Index block = first_block + blockIdx.x;
   const Index brick = block / batch.count, index = block % batch.count;
@@ -69,7 +69,7 @@ TM_KERNEL void voxel_gradient_kernel(Index first_block, Job<T> job, Prepared<T> 
                                           [&](const Shadow<T>& shadow, const Voxels<T>& voxels) {
                                             Scheme::add(sum, view, shadow, voxels, image);
                                           });
-  const Affine<T> total = block_sum(sum.moments(view));
+  const Change<T> total = whole(block_sum(sum.moments(view)));
   if (threadIdx.x == 0) patches[index * bricks.count() + brick] = total;
 }
 
@@ -132,7 +132,7 @@ void voxel_splat_kernel(Index first_block, Job<T> job, Prepared<T> prepared, Bri
                         Index done, Sums sums) {
   constexpr int channels = Splat::channels;
   __shared__ AlignedView<T> view;
-  __shared__ Affine<T> motions[channels];
+  __shared__ Change<T> motions[channels];
   const Index block = first_block + blockIdx.x;
   const Index brick = block / job.scan.views, index = block % job.scan.views;
   const int derivatives = int(minimum<Index>(channels - 1, job.directions - done));
@@ -162,7 +162,7 @@ void voxel_gather(const Queue& queue, const Job<T>& job, const Prepared<T>& prep
 template <class Scheme, class T>
 void voxel_gradient(const Queue& queue, const Job<T>& job, const Prepared<T>& prepared) {
   const Bricks bricks = Bricks::of(job.scan, Scheme::volume_halo);
-  sum_patches(queue, job, bricks.count(), [&](const Batch& batch, Affine<T>* patches) {
+  sum_patches(queue, job, bricks.count(), [&](const Batch& batch, Change<T>* patches) {
     queue.launch(voxel_gradient_kernel<Scheme, T>, batch.count * bricks.count(), job, prepared,
                  bricks, batch, patches);
   });

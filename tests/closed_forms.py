@@ -72,3 +72,17 @@ def distance(a, b, dim=None):
 
 def random(*shape, seed=0):
     return torch.randn(shape, generator=torch.Generator().manual_seed(seed), **DOUBLE)
+
+
+def cylinder_pixels(pg):
+    """``(rows, views, columns, 3)`` positions from the 13 numbers of ASTRA's ``cyl_cone_vec``."""
+    table = torch.as_tensor(pg["Vectors"])
+    source, centre, u, v = table[:, :12].view(-1, 4, 1, 3).flip(3).unbind(1)
+    radius, pitch = table[:, 12, None, None], u.norm(dim=2, keepdim=True)
+    outward = torch.linalg.cross(u, v) * radius / (pitch * v.norm(dim=2, keepdim=True))
+    outward = outward * (outward * (centre - source)).sum(2, keepdim=True).sign()
+    counts = pg["DetectorRowCount"], pg["DetectorColCount"]
+    row, col = (torch.arange(n, **DOUBLE) - (n - 1) / 2 for n in counts)
+    angle = col[:, None] * pitch / radius
+    circle = outward * angle.cos() + u * radius / pitch * angle.sin()
+    return centre - outward + circle + row[:, None, None, None] * v

@@ -24,7 +24,7 @@ struct Call {
   Scan scan;
   void* volume;       // (z, y, x)
   void* projections;  // (rows, views, cols), and 1 + directions of those for project_derivatives
-  double* tangents;   // (directions, views, 4, 3); `gradient` writes its result here
+  double* tangents;   // directions times the scan's vectors; `gradient` writes its result here
   Index directions;
 };
 
@@ -43,15 +43,15 @@ struct Job {
   }
 
   // The motion (see frame.h) of one tangent of one view, or none beyond the last direction.
-  TM_FN Affine<T> motion(Index view, Index direction) const {
+  TM_FN Change<T> motion(Index view, Index direction) const {
     if (direction >= directions) return {};
     return scan.frame(view)
-        .motion(tangents + 12 * (direction * scan.views + view))
+        .motion(tangents + scan.numbers() * (direction * scan.views + view))
         .template as<T>();
   }
 
-  TM_FN void store_gradient(Index view, const Affine<double>& moments) const {
-    scan.frame(view).gradient(moments, tangents + 12 * view);
+  TM_FN void store_gradient(Index view, const Change<double>& moments) const {
+    scan.frame(view).gradient(moments, tangents + scan.numbers() * view);
   }
 };
 

@@ -76,6 +76,15 @@ void dispatch_voxels(Backend& backend, Operation operation, Scheme scheme, const
   throw std::invalid_argument("This kernel does not offer that scheme for that operation.");
 }
 
+// Rays are bent once each, so one build of them serves both detectors. Voxels need a second.
+template <class Model, class Backend, class T>
+void dispatch_shadows(Backend& backend, Operation operation, Scheme scheme, const Job<T>& job) {
+  if (!job.scan.curved) return dispatch_voxels<Model>(backend, operation, scheme, job);
+  if constexpr (Model::differentiable)
+    return dispatch_voxels<Curved<Model>>(backend, operation, scheme, job);
+  throw std::invalid_argument("This kernel needs a flat detector.");
+}
+
 }  // namespace detail
 
 template <class T, class Backend>
@@ -87,13 +96,13 @@ void dispatch(Backend& backend, const Call& call) {
     case Kernel::siddon:
       return detail::dispatch_rays<Siddon>(backend, call.operation, call.scheme, job);
     case Kernel::voxel:
-      return detail::dispatch_voxels<Voxel>(backend, call.operation, call.scheme, job);
+      return detail::dispatch_shadows<Voxel>(backend, call.operation, call.scheme, job);
     case Kernel::astra_voxel:
-      return detail::dispatch_voxels<AstraVoxel>(backend, call.operation, call.scheme, job);
+      return detail::dispatch_shadows<AstraVoxel>(backend, call.operation, call.scheme, job);
     case Kernel::distance:
-      return detail::dispatch_voxels<Distance>(backend, call.operation, call.scheme, job);
+      return detail::dispatch_shadows<Distance>(backend, call.operation, call.scheme, job);
     case Kernel::footprint:
-      return detail::dispatch_voxels<Footprint>(backend, call.operation, call.scheme, job);
+      return detail::dispatch_shadows<Footprint>(backend, call.operation, call.scheme, job);
   }
 }
 

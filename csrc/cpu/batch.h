@@ -35,10 +35,10 @@ void for_each_batch(const Job<T>& job, Index most, Visit&& visit) {
 // Sums the tasks' moments, (views, tasks), in a fixed order, whichever threads made them.
 template <class T>
 void store_gradients(const Job<T>& job, const Batch<T>& batch,
-                     const std::vector<Affine<double>>& partial) {
+                     const std::vector<Change<double>>& partial) {
   const Index tasks = Index(partial.size()) / batch.size();
   for (Index view = 0; view < batch.size(); ++view) {
-    Affine<double> total{};
+    Change<double> total{};
     for (Index task = 0; task < tasks; ++task) total = total + partial[view * tasks + task];
     job.store_gradient(batch.first + view, total);
   }

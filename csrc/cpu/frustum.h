@@ -80,10 +80,12 @@ class Frustum {
       f.offset -= dot(f.slope, view.middle);
       return f;
     };
-    sides_[0] = side(view.row, first, 1, margin.low);
-    sides_[1] = side(view.row, last, -1, margin.low);
-    sides_[2] = side(view.col, 0, 1, margin.high);
-    sides_[3] = side(view.col, view.cols - 1, -1, margin.high);
+    Pair<double> rows{double(first), double(last)}, cols{0, view.cols - 1.0};
+    if (view.curved) widen(view, rows, cols);
+    sides_[0] = side(view.row, rows.low, 1, margin.low);
+    sides_[1] = side(view.row, rows.high, -1, margin.low);
+    sides_[2] = side(view.col, cols.low, 1, margin.high);
+    sides_[3] = side(view.col, cols.high, -1, margin.high);
     for (int i = 0; i < 4; ++i) {
       if (abs(sides_[i].slope.x) < 1e-200) sides_[i].slope.x = 1e-200;
       inverse_[i] = -1 / sides_[i].slope.x;
@@ -112,6 +114,18 @@ class Frustum {
   }
 
  private:
+  // From a cylinder's rows and columns, with their halo, to those of the plane that cover them.
+  static void widen(const View<T>& view, Pair<double>& rows, Pair<double>& cols) {
+    const T corner_rows[] = {T(rows.low - 2), T(rows.high + 2)};
+    rows = cols = {1e30, -1e30};
+    for (const T row : corner_rows)
+      for (const T col : {T(-2), T(-1), view.cylinder.centre_col, view.cols, view.cols + 1}) {
+        const Arc<T> arc = arc_at(view, row, col);
+        rows = {minimum<double>(arc.row, rows.low), maximum<double>(arc.row, rows.high)};
+        cols = {minimum<double>(arc.col, cols.low), maximum<double>(arc.col, cols.high)};
+      }
+  }
+
   Linear<double> sides_[4];  // of voxel indices, and not negative inside
   double inverse_[4];
 };

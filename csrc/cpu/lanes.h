@@ -7,7 +7,7 @@
 #include <type_traits>
 #include <utility>
 
-#include "models/algebra.h"
+#include "models/frame.h"
 
 #ifdef __SSE2__
 #include <immintrin.h>
@@ -219,7 +219,7 @@ struct Lanes {
 #undef TM_BY_TYPE
 
 template <class T>
-Affine<double> sum(Affine<Lanes<T>> moments) {
+Change<double> sum(Change<Lanes<T>> moments) {
   return moments.map([](const Lanes<T>& entry) { return sum(entry); });
 }
 

@@ -39,7 +39,8 @@ void check_views(const Scan& scan) {
     if (scan.frame(view).valid()) continue;
     throw py::value_error(
         "The geometry of view " + std::to_string(view) +
-        " is not finite, has pixels without area, or has rays that run along the detector. Check "
+        " is not finite, has pixels without area, has rays that run along the detector, or has "
+        "a radius that is not positive. Check "
         "the pose and the projection geometry for NaN, for instance after an optimiser's step.");
   }
 }

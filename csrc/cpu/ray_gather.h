@@ -102,7 +102,7 @@ void ray_images(Team& team, const Job<T>& job) {
   const Scan& scan = job.scan;
   const Tiling tiles{scan.rows, scan.cols, 0};
   std::vector<Marcher<Sum, T>> marchers(team.size());
-  std::vector<Affine<T>> motions;
+  std::vector<Change<T>> motions;
   for_each_batch(job, kViewsPerMarch, [&](const Batch<T>& batch) {
     motions.clear();
     for (Index view = 0; view < batch.size(); ++view)
@@ -115,7 +115,7 @@ void ray_images(Team& team, const Job<T>& job) {
         T* line = job.projections + scan.pixel(packet.row, batch.first + index, 0);
         select(packet.active, sum.value(packet.ray), T(0)).add_to(line, packet.col, scan.cols);
         if constexpr (derivatives) {
-          Affine<V> moments = sum.moments(view, packet.ray, Pixel<V>{T(1), T(0), T(0)});
+          Change<V> moments = sum.moments(view, packet.ray, Pixel<V>{T(1), T(0), T(0)});
           for (Index n = 0; n < job.directions; ++n) {
             const V change = dot(moments, motions[index * job.directions + n]);
             line += scan.pixels();
@@ -133,14 +133,14 @@ void ray_gradient(Team& team, const Job<T>& job) {
   using V = Lanes<T>;
   const Tiling tiles{job.scan.rows, job.scan.cols, Sum::detector_halo};
   std::vector<Marcher<Sum, T>> marchers(team.size());
-  std::vector<Affine<double>> partial;
+  std::vector<Change<double>> partial;
   for_each_batch(
       job, clamp<Index>(65536 / tiles.count(), 1, kViewsPerMarch), [&](const Batch<T>& batch) {
         partial.resize(batch.size() * tiles.count());
         team.run(batch.size() * tiles.count(), [&](Index task, int thread) {
           const Index index = task / tiles.count();
           const View<T>& view = batch.views[index];
-          Affine<V> total{};
+          Change<V> total{};
           const auto finish = [&](const Packet<T>& packet, const Sum& sum) {
             const auto pixel =
                 packet.template pixel<Sum::detector_halo != 0>(job, batch.first + index);

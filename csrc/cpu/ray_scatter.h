@@ -13,7 +13,7 @@ class Spreader {
   using V = Lanes<T>;
 
  public:
-  void spread(const Job<T>& job, const View<T>& view, Index index, const Affine<T>& motion,
+  void spread(const Job<T>& job, const View<T>& view, Index index, const Change<T>& motion,
               const Tile& tile, int major, Index from, Index to) {
     bundle_.collect(view, tile, major);
     bundle_.sweep(job, view, from, to, 0, [&](const Region& cells, const Region&) {
@@ -79,7 +79,7 @@ void ray_spread(Team& team, const Job<T>& job) {
       team.run(parts(planes, depth), [&](Index slab, int thread) {
         const Index from = slab * depth, to = minimum(from + depth, planes);
         for (Index index = 0; index < batch.size(); ++index) {
-          const Affine<T> motion = job.motion(batch.first + index, 0);
+          const Change<T> motion = job.motion(batch.first + index, 0);
           for (Index tile = 0; tile < tiles.count(); ++tile) {
             if (!marches(axes[index * tiles.count() + tile])) continue;
             spreaders[thread].spread(job, batch.views[index], batch.first + index, motion,

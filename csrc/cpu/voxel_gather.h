@@ -10,7 +10,7 @@
 namespace tomo::cpu::TM_ISA {
 
 // Calls visit(shadow, voxels, image) for each vector of a block. A line's shadows are cast first,
-// in a loop of their own, so that the loads need not wait for the division.
+// in short loops of their own, so that the loads need not wait for the divisions.
 template <class Model, class T, class Image, class Visit>
 TM_FN void read_image(const Job<T>& job, const View<T>& view, const Region& block, Image image,
                       Visit&& visit) {
@@ -22,12 +22,22 @@ TM_FN void read_image(const Job<T>& job, const View<T>& view, const Region& bloc
   Frustum<T>(view, 0, job.scan.rows - 1).walk(block, [&](const Line& line) TM_INLINE {
     const Vec3<V> start = line.position(view);
     Vec3<V> position = start;
+    Aim<V> aims[Line::kVectors];
+    if constexpr (Model::curved) {
+      for (int i = 0; i < line.vectors; ++i, position.x += T(V::size)) {
+        Aim<V> aimed = aim(view, position);
+        aims[i].s = aimed.s, aims[i].root = aimed.root;
+      }
+      position = start;
+    }
     for (int i = 0; i < line.vectors; ++i, position.x += T(V::size)) {
-      Shadow<V> s = cast_shadow<Model>(view, position);
+      Shadow<V> s = Model::curved ? cast_on_cylinder<Model>(view, position, aims[i])
+                                  : cast_shadow<Model>(view, position);
       casts[i].row = s.row, casts[i].col = s.col;
       casts[i].magnification = s.magnification, casts[i].weight = s.weight;
-      if constexpr (Image::uses_cell) cells[i].set(image.window.offsets_around(s.row, s.col));
     }
+    for (int i = 0; Image::uses_cell && i < line.vectors; ++i)
+      cells[i].set(image.window.offsets_around(casts[i].row, casts[i].col));
     position = start;
     VoxelRun<T> voxels(job, line);
     for (int i = 0; i < line.vectors; ++i, position.x += T(V::size), voxels.advance()) {
@@ -47,7 +57,7 @@ void voxel_gather(Team& team, const Job<T>& job) {
     team.run(blocks.count(), [&](Index block, int) {
       for (Index index = 0; index < batch.size(); ++index) {
         const View<T> view = batch.views[index];  // a copy, which a store cannot alias
-        const Affine<T> motion = job.motion(batch.first + index, 0);
+        const Change<T> motion = job.motion(batch.first + index, 0);
         const auto visit = [&](const auto& shadow, const auto& voxels, const auto& image)
                                TM_INLINE { voxels.add(Gather::get(view, shadow, image, motion)); };
         read_image<typename Gather::Model>(job, view, blocks[block], images[index], visit);
@@ -60,7 +70,7 @@ template <class Scheme, class T>
 void voxel_gradient(Team& team, const Job<T>& job) {
   const Blocks blocks(with_halo(job.scan.shape, Scheme::volume_halo));
   PaddedImages<T, Scheme::Model::differentiable, Scheme::detector_halo != 0> images(job.scan);
-  std::vector<Affine<double>> partial;
+  std::vector<Change<double>> partial;
   for_each_batch(job, images.capacity(), [&](const Batch<T>& batch) {
     images.load(team, job, batch);
     partial.resize(batch.size() * blocks.count());
@@ -71,7 +81,7 @@ void voxel_gradient(Team& team, const Job<T>& job) {
         const auto visit = [&](const auto& shadow, const auto& voxels, const auto& image)
                                TM_INLINE { Scheme::add(total, view, shadow, voxels, image); };
         read_image<typename Scheme::Model>(job, view, blocks[block], images[index], visit);
-        partial[index * blocks.count() + block] = sum(total.moments(view));
+        partial[index * blocks.count() + block] = sum(whole(total.moments(view)));
       }
     });
     store_gradients(job, batch, partial);

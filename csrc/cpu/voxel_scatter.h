@@ -113,7 +113,7 @@ void voxel_splat(Team& team, const Job<T>& job) {
         const Index index = batch.first + task / count;
         const Index first = task % count * rows, end = minimum(first + rows, scan.rows);
         const View<T> view = batch.views[task / count];
-        Affine<T> motions[channels];
+        Change<T> motions[channels];
         for (int n = 0; n + 1 < channels; ++n) motions[n] = job.motion(index, done + n);
         Canvas& band = bands[thread];
         band.reset(first, end, scan.cols);

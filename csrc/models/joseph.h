@@ -52,7 +52,7 @@ struct JosephExact {
 
   // The planes stay put, so a shift of the ray along the major axis slides its samples sideways.
   template <class T>
-  TM_FN Affine<V> moments(const View<T>& view, const Ray<V>& ray, const Pixel<V>& pixel) const {
+  TM_FN Change<V> moments(const View<T>& view, const Ray<V>& ray, const Pixel<V>& pixel) const {
     const V scale = pixel.value * ray.step;
     const V shift_m = -(ray.slope_a * terms[kDa] + ray.slope_b * terms[kDb]);
     const V turn_m = -(ray.slope_a * terms[kDaK] + ray.slope_b * terms[kDbK] + terms[kValue]);
@@ -65,7 +65,7 @@ struct JosephExact {
       const V gain = select(ray.first < T(-1e29), scale, -scale) * terms[kAtSource];
       m.add_moment(from_march(ray.major, gain, V(0), V(0)), view.source);
     }
-    return m;
+    return with_bend(view, ray.row, ray.col, m);
   }
 };
 

@@ -5,7 +5,7 @@
 
 #include <utility>
 
-#include "view.h"
+#include "cylinder.h"
 
 namespace tomo {
 
@@ -25,7 +25,8 @@ TM_FN Vec3<V> from_march(int major, const V& m, const V& a, const V& b) {
 template <class T, class V>
 TM_FN V major_axis(const View<T>& view, const V& row, const V& col) {
   const T slack = sizeof(T) == 4 ? T(1 + 1e-5) : T(1 + 1e-13);
-  const Vec3<V> d = view.direction(row, col);
+  Pair<V> flat = on_plane(view, row, col);
+  const Vec3<V> d = view.direction(flat.low, flat.high);
   const V z = abs(d.z), y = abs(d.y), x = abs(d.x);
   const auto along_z = z > slack * maximum(y, x);
   return select(along_z, V(0), select(x > slack * y, V(2), V(1)));
@@ -46,7 +47,8 @@ struct Ray {
 
 template <class T, class V>
 TM_FN Ray<V> make_ray(const View<T>& view, int major, const V& row, const V& col) {
-  const Vec3<V> origin = view.origin(row, col), d = view.direction(row, col);
+  Pair<V> flat = on_plane(view, row, col);
+  const Vec3<V> origin = view.origin(flat.low, flat.high), d = view.direction(flat.low, flat.high);
   // Lanes that belong to another major axis are discarded later, but must stay finite.
   const V along = select(abs(d[major]) > T(1e-9), d[major], V(1));
   Ray<V> ray;

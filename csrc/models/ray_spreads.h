@@ -13,7 +13,7 @@ struct ValueSpread {
   V amount;
 
   template <class T>
-  TM_FN ValueSpread(const View<T>&, const Ray<V>& ray, const Pixel<V>& pixel, const Affine<T>*)
+  TM_FN ValueSpread(const View<T>&, const Ray<V>& ray, const Pixel<V>& pixel, const Change<T>*)
       : amount(pixel.value * ray.step) {}
 
   template <class T>
@@ -31,7 +31,7 @@ struct DerivativeSpread {
 
   template <class T>
   TM_FN DerivativeSpread(const View<T>& view, const Ray<V>& ray, const Pixel<V>& pixel,
-                         const Affine<T>* motion) {
+                         const Change<T>* motion) {
     TM_UNROLL
     for (int n = 0; n < Sum::size; ++n) {
       Sum unit{};

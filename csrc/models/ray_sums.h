@@ -55,7 +55,7 @@ struct RayVolumeDifferences {
   TM_FN V value(const Ray<V>& ray) const { return ray.step * total; }
 
   template <class T>
-  TM_FN Affine<V> moments(const View<T>& view, const Ray<V>& ray, const Pixel<V>& pixel) const {
+  TM_FN Change<V> moments(const View<T>& view, const Ray<V>& ray, const Pixel<V>& pixel) const {
     const V scale = pixel.value * ray.step, half = T(0.5) * scale;
     const Vec3<V> point = to_march(ray.major, ray.point);
     const Vec3<V> offset = column(ray, half, sums.offset);
@@ -64,7 +64,7 @@ struct RayVolumeDifferences {
                                              column(ray, half, sums.x) + point.x * offset);
     Affine<V> m{columns.z, columns.y, columns.x, offset};
     m.add_outer((scale * total) * stretch(view, ray.slope), ray.slope);
-    return m;
+    return with_bend(view, ray.row, ray.col, m);
   }
 
  private:
@@ -106,12 +106,18 @@ struct RayDetectorDifferences {
   }
 
   template <class T>
-  TM_FN Affine<V> moments(const View<T>& view, const Ray<V>& ray, const Pixel<V>& pixel) const {
-    const Vec3<V> direction = view.direction(ray.row, ray.col), s = stretch(view, direction);
-    const Vec3<V> f =
-        ray.step * force(view, pull(ray.row, ray.col, with_obliquity(view, s, pixel)));
+  TM_FN Change<V> moments(const View<T>& view, const Ray<V>& ray, Pixel<V> pixel) const {
+    Change<V> m{};
+    V row = ray.row, col = ray.col;
+    if (view.curved) {
+      Arc<V> arc = arc_at(view, row, col);
+      Painted<V> painted = paint<false>(view, arc, pixel);
+      m.bend.add(ray.step * terms[kValue], painted.bend);
+      row = arc.row, col = arc.col, pixel = painted.pixel;
+    }
+    const Vec3<V> direction = view.direction(row, col), s = stretch(view, direction);
+    const Vec3<V> f = ray.step * force(view, pull(row, col, with_obliquity(view, s, pixel)));
     const V product = ray.step * pixel.value * terms[kValue];
-    Affine<V> m{};
     m.add_moment(terms[kOverDepth] * f, ray.point);
     m.add_outer(terms[kOverDepthK] * f, ray.slope);
     m.add_outer(product * s, direction);

@@ -5,12 +5,18 @@
 // shadow add up to one, and pixels off the detector may be among them.
 #pragma once
 
-#include "view.h"
+#include "cylinder.h"
 
 namespace tomo {
 
 struct VoxelDriven {
-  static constexpr bool astra_weight = false;
+  static constexpr bool astra_weight = false, curved = false;
+};
+
+// The same model on a cylindrical detector.
+template <class Model>
+struct Curved : Model {
+  static constexpr bool curved = true;
 };
 
 // The fractions of some neighbouring pixels of a row.
@@ -28,7 +34,22 @@ struct Shadow {
 };
 
 template <class Model, class T, class V>
+TM_FN Shadow<V> cast_on_cylinder(const View<T>& view, const Vec3<V>& position,
+                                 const Aim<V>& aimed) {
+  Landing<V> at = land(view, position, aimed);
+  V weight = at.enlargement * at.enlargement;
+  if constexpr (Model::astra_weight) {
+    weight = view.astra_weight * weight;
+  } else {
+    const V ray = at.magnification * length(view, position - view.source);
+    weight = (view.adjoint_weight / view.cylinder.distance) * weight * ray * at.foreshortening;
+  }
+  return {position, at.row, at.col, at.magnification, weight};
+}
+
+template <class Model, class T, class V>
 TM_FN Shadow<V> cast_shadow(const View<T>& view, const Vec3<V>& position) {
+  if constexpr (Model::curved) return cast_on_cylinder<Model>(view, position, aim(view, position));
   const V depth = view.depth(position);
   Shadow<V> shadow;
   shadow.position = position;

@@ -13,8 +13,10 @@ struct Scan {
   bool cone;
   const double* vectors;  // (views, 4, 3): source or ray, detector centre, row step, column step
   const double* metrics;  // (views, 3, 3): G, such that a vector d has the length sqrt(d^T G d)
+  bool curved;            // whether each view has the two more vectors of a cylinder
 
-  TM_FN Frame frame(Index view) const { return Frame(vectors + 12 * view, cone); }
+  TM_FN int numbers() const { return curved ? 18 : 12; }
+  TM_FN Frame frame(Index view) const { return Frame(vectors + numbers() * view, cone, curved); }
   TM_FN Index pixel(Index row, Index view, Index col) const {
     return (row * views + view) * cols + col;
   }
@@ -30,6 +32,19 @@ struct PixelField {
   TM_FN Vec3<V> operator()(const V& row, const V& col) const {
     return first + row * per_row + col * per_col;
   }
+};
+
+// See cylinder.h.
+template <class T>
+struct Cylinder {
+  Vec3<T> sag;  // in the frame (ray, row, col)
+  T angle;
+  T middle_row, middle_col;  // the indices of the plane's centre
+  T centre_col;              // the column of the cylinder that lies there
+  T reach;                   // the columns in a little over a quarter turn
+  T distance;                // the length of the central ray, in voxels
+  // For a point: Y, 2 X and the coefficient of s^2, each times its depth. See land().
+  Linear<T> down, across, quadratic;
 };
 
 template <class T>
@@ -55,6 +70,10 @@ struct View {
   // The voxel edges whose shadows span the most rows, then the most columns, then the third.
   int tall_axis, wide_axis, deep_axis;
   T max_shear;
+
+  // On a cylinder, all of the above describes the plane that touches it.
+  bool curved;
+  Cylinder<T> cylinder;
 };
 
 namespace detail {
@@ -128,6 +147,25 @@ TM_FN void prepare_pivots(View<T>& view, const Frame& frame) {
   view.max_shear = T(3 * norm(frame.dual_col) / norm(r));
 }
 
+template <class T>
+TM_FN Cylinder<T> prepare_cylinder(const Frame& frame, const Scan& scan) {
+  const auto from_source = [&](const Vec3<double>& slope) -> Linear<T> {
+    return {slope.as<T>(), T(-dot(slope, frame.apex))};
+  };
+  const Vec3<double> sag = frame.coordinates(frame.sag);
+  const double angle = frame.angle, middle = 0.5 * (scan.cols - 1);
+  return {sag.as<T>(),
+          T(angle),
+          T(0.5 * (scan.rows - 1)),
+          T(middle),
+          T(middle - frame.shift),
+          T(minimum(1.6 / angle, 1e9)),
+          T(norm(frame.ray)),
+          from_source(frame.dual_row),
+          from_source(2.0 * frame.dual_col),
+          from_source(angle * ((0.5 * angle + sag.z) * frame.dual_col - sag.x * frame.dual_ray))};
+}
+
 }  // namespace detail
 
 template <class T>
@@ -144,6 +182,8 @@ TM_FN View<T> prepare_view(const Scan& scan, Index index) {
   detail::prepare_projection(view, frame, scan);
   detail::prepare_weights(view, frame, metric);
   detail::prepare_pivots(view, frame);
+  view.curved = scan.curved;
+  view.cylinder = scan.curved ? detail::prepare_cylinder<T>(frame, scan) : Cylinder<T>{};
   return view;
 }
 

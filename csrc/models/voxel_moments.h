@@ -41,15 +41,32 @@ struct WeightMoments<V, true> {
   }
 };
 
+// Only a cylinder pays for the moments of a warp.
+template <class Model, class V>
+TM_FN auto moments_of(const Affine<V>& motion, const Bend<V>& bend) {
+  if constexpr (Model::curved) {
+    return Change<V>{motion, bend};
+  } else {
+    return motion;
+  }
+}
+
 // Of mu * weight * pixel.value, where the pixel is sampled at the shadow.
 template <class Model, class V>
 struct DetectorMoments {
   Affine<V> pulls;
   WeightMoments<V, Model::astra_weight> weights;
+  Bend<V> bend;
 
   template <class T>
-  TM_FN void add(const View<T>& view, const Shadow<V>& shadow, const V& mu, Pixel<V> pixel) {
+  TM_FN void add(const View<T>& view, Shadow<V> shadow, const V& mu, Pixel<V> pixel) {
     const V amount = mu * shadow.weight;
+    if constexpr (Model::curved) {
+      Arc<V> arc = arc_at(view, shadow.row, shadow.col);
+      Painted<V> painted = paint<Model::astra_weight>(view, arc, pixel);
+      bend.add(amount, painted.bend);
+      shadow.row = arc.row, shadow.col = arc.col, pixel = painted.pixel;
+    }
     weights.add(view, shadow, amount * pixel.value);
     if constexpr (!Model::astra_weight) {
       pixel = with_obliquity(view, stretch(view, view.direction(shadow.row, shadow.col)), pixel);
@@ -59,9 +76,10 @@ struct DetectorMoments {
   }
 
   template <class T>
-  TM_FN Affine<V> moments(const View<T>& view) const {
-    return weights.moments(view) + Affine<V>{force(view, pulls.z), force(view, pulls.y),
-                                             force(view, pulls.x), force(view, pulls.offset)};
+  TM_FN auto moments(const View<T>& view) const {
+    const Affine<V> forces{force(view, pulls.z), force(view, pulls.y), force(view, pulls.x),
+                           force(view, pulls.offset)};
+    return moments_of<Model>(weights.moments(view) + forces, bend);
   }
 };
 
@@ -70,23 +88,46 @@ template <class Model, class V>
 struct VolumeMoments {
   Affine<V> sum;
   WeightMoments<V, Model::astra_weight> weights;
+  Bend<V> bend;
 
   // `voxels.at(dz, dy, dx)` reads at an offset from the voxel, and gives zero outside the volume.
   template <class T, class Voxels>
-  TM_FN void add(const View<T>& view, const Shadow<V>& shadow, const Voxels& voxels,
-                 const V& amount) {
+  TM_FN void add(const View<T>& view, Shadow<V> shadow, const Voxels& voxels, const V& amount) {
     const Vec3<V> difference{voxels.at(1, 0, 0) - voxels.at(-1, 0, 0),
                              voxels.at(0, 1, 0) - voxels.at(0, -1, 0),
                              voxels.at(0, 0, 1) - voxels.at(0, 0, -1)};
     sum.add_moment((T(0.5) * amount) * difference, shadow.position);
     const V product = amount * voxels.at(0, 0, 0);
     sum.add_diagonal(product);
+    if constexpr (Model::curved) {
+      Arc<V> arc = arc_at(view, shadow.row, shadow.col);
+      shadow.row = arc.row, shadow.col = arc.col;
+      add_bend(view, arc, shadow.position, (T(0.5) * amount) * difference, product);
+    }
     weights.add(view, shadow, product);
   }
 
   template <class T>
-  TM_FN Affine<V> moments(const View<T>& view) const {
-    return sum + weights.moments(view);
+  TM_FN auto moments(const View<T>& view) const {
+    return moments_of<Model>(sum + weights.moments(view), bend);
+  }
+
+ private:
+  // A warp slides the point parallel to the detector's plane. The adjoint's weight makes up for
+  // the crowding of such points, but grows with the ray. ASTRA's does neither.
+  template <class T>
+  TM_FN void add_bend(const View<T>& view, const Arc<V>& arc, const Vec3<V>& position,
+                      const Vec3<V>& slope, const V& product) {
+    Vec3<V> force = (view.cylinder.distance * view.depth(position)) * slope;
+    V of_x = V(0);
+    if constexpr (Model::astra_weight) {
+      bend.add(product, facing_moments(arc));
+      of_x = -product * view.cylinder.sag.z * arc.sin * arc.over_facing;
+    } else {
+      force = force + product * stretch(view, view.direction(arc.row, arc.col));
+    }
+    bend.add(V(1), slide_moments(view, arc, dot(force, view.direction.per_row),
+                                 dot(force, view.direction.per_col) + of_x));
   }
 };
 

@@ -16,7 +16,7 @@ struct ValueSplat {
 
   template <class T, class V, class Voxels, class Images>
   static TM_FN void add(const View<T>& view, const Shadow<V>& shadow, const Voxels& voxels,
-                        const Affine<T>*, Images& images) {
+                        const Change<T>*, Images& images) {
     const V amounts[channels] = {shadow.weight * voxels.at(0, 0, 0)};
     Model::taps(view, shadow, images.brush(amounts));
   }
@@ -24,9 +24,9 @@ struct ValueSplat {
 
 namespace detail {
 
-template <int channels, class T, class V, class Images>
-TM_FN auto derivative_brush(Images& images, const V& value, const Affine<V>& moments,
-                            const Affine<T>* motions) {
+template <int channels, class T, class V, class Images, class Moments>
+TM_FN auto derivative_brush(Images& images, const V& value, const Moments& moments,
+                            const Change<T>* motions) {
   V amounts[channels];
   amounts[0] = value;
   TM_UNROLL
@@ -44,10 +44,10 @@ struct VolumeDifferencesSplat {
 
   template <class T, class V, class Voxels, class Images>
   static TM_FN void add(const View<T>& view, const Shadow<V>& shadow, const Voxels& voxels,
-                        const Affine<T>* motions, Images& images) {
+                        const Change<T>* motions, Images& images) {
     VolumeMoments<Model, V> sum{};
     sum.add(view, shadow, voxels, shadow.weight);
-    Affine<V> m = sum.moments(view);
+    auto m = sum.moments(view);
     const V value = shadow.weight * voxels.at(0, 0, 0);
     Model::taps(view, shadow, detail::derivative_brush<channels>(images, value, m, motions));
   }
@@ -61,12 +61,12 @@ struct ExactSplat {
 
   template <class T, class V, class Voxels, class Images>
   static TM_FN void add(const View<T>& view, const Shadow<V>& shadow, const Voxels& voxels,
-                        const Affine<T>* motions, Images& images) {
+                        const Change<T>* motions, Images& images) {
     const V mu = voxels.at(0, 0, 0), zero = V(0);
     const auto brush = [&](const Pixel<V>& pixel) TM_INLINE {
       DetectorMoments<Model, V> sum{};
       sum.add(view, shadow, V(1), pixel);
-      Affine<V> m = sum.moments(view);
+      auto m = sum.moments(view);
       return detail::derivative_brush<channels>(images, shadow.weight * pixel.value, m, motions);
     };
     Model::taps(view, shadow, brush({mu, zero, zero}));

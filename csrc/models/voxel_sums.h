@@ -105,7 +105,7 @@ struct ValueGather {
 
   template <class T, class V, class Image>
   static TM_FN V get(const View<T>& view, const Shadow<V>& shadow, const Image& image,
-                     const Affine<T>&) {
+                     const Change<T>&) {
     return gather<Model>(view, shadow, image);
   }
 };
@@ -118,7 +118,7 @@ struct DerivativeGather {
 
   template <class T, class V, class Image>
   static TM_FN V get(const View<T>& view, const Shadow<V>& shadow, const Image& image,
-                     const Affine<T>& motion) {
+                     const Change<T>& motion) {
     typename Scheme::template Sum<V> sum{};
     Scheme::add(sum, view, shadow, One<V>{}, image);
     return dot(sum.moments(view), motion);

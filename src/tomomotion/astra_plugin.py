@@ -23,7 +23,7 @@ class Align(astra.plugin.base):
     After a run, ``astra.algorithm.get_plugin_object(id)`` has these attributes.
 
     Attributes:
-        geometry: The corrected ``cone_vec`` or ``parallel3d_vec`` geometry.
+        geometry: The corrected ``cone_vec``, ``cyl_cone_vec`` or ``parallel3d_vec`` geometry.
         fit: The whole result of ``tomomotion.align``.
     """
 

@@ -37,7 +37,12 @@ class Views(NamedTuple):
     """A scan as the kernels see it: in voxels, with the origin at the volume's centre."""
 
     vectors: Tensor
-    """``(views, 4, 3)`` float64: source or ray direction, detector centre, row and column step."""
+    """``(views, 4, 3)`` float64: source or ray direction, detector centre, row and column step.
+
+    A cylindrical detector has ``(views, 6, 3)``, and so have its tangents and gradients. The fifth
+    vector is the sag of ``geometry.cylinder``. The sixth holds the angle of a column, a constant
+    number of columns by which all pixels are shifted along the arc, and a zero.
+    """
 
     metric: Tensor
     """``(views, 3, 3)`` float64: ``BᵀB``, where the columns of ``B`` are the edges of a voxel."""
@@ -137,6 +142,7 @@ class _Call(NamedTuple):
     scheme: Scheme
     double_precision: bool
     cone: bool
+    curved: bool
     volume_shape: tuple[int, ...]
     projection_shape: tuple[int, ...]
     vectors: int
@@ -158,15 +164,17 @@ def _run(
 ) -> None:
     device, volume_shape, shape = volume.device, volume.shape[-3:], projections.shape[-3:]
     count, directions = shape[1], 0 if tangents is None else tangents.shape[0]
-    vectors = _for_each_view(views.vectors, (count, 4, 3))
+    curved = views.cone and views.vectors.shape[-2] == 6
+    layout = (count, 6 if curved else 4, 3)
+    vectors = _for_each_view(views.vectors, layout)
     metric = _for_each_view(views.metric, (count, 3, 3))
     images = (1 + directions,) if operation == "project_derivatives" else ()
     _check_layout("volume", volume, volume_shape, volume.dtype, device)
     _check_layout("projections", projections, (*images, *shape), volume.dtype, device)
-    _check_layout("vectors", vectors, (count, 4, 3), torch.float64, device)
+    _check_layout("vectors", vectors, layout, torch.float64, device)
     _check_layout("metric", metric, (count, 3, 3), torch.float64, device)
     if tangents is not None:
-        _check_layout("tangents", tangents, (directions, count, 4, 3), torch.float64, device)
+        _check_layout("tangents", tangents, (directions, *layout), torch.float64, device)
     _check_sizes(volume_shape, shape)
     runner = _RUNNERS.get(device.type)
     if runner is None:
@@ -181,6 +189,7 @@ def _run(
         scheme,
         {torch.float32: False, torch.float64: True}[volume.dtype],
         views.cone,
+        curved,
         volume_shape,
         shape,
         vectors.data_ptr(),

@@ -170,7 +170,6 @@ def test_resampling_keeps_the_box():
 @pytest.mark.parametrize(
     ("build", "error", "words"),
     [
-        (lambda: as_geometry({"type": "cyl_cone_vec"}), ValueError, "Cylindrical"),
         (lambda: as_geometry({"type": "sparse_matrix"}), ValueError, "Unsupported.*sparse_matrix"),
         (lambda: as_geometry({"type": "cone"}), ValueError, "lacks 'ProjectionAngles'"),
         (lambda: as_geometry(BOX.to_astra()), TypeError, "not a volume geometry"),

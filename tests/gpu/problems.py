@@ -6,6 +6,8 @@ import roma
 import torch
 
 from tomomotion import backend
+from tomomotion.geometry import cylinder
+from tomomotion.geometry.indexing import with_angle
 
 KERNELS = get_args(backend.Kernel)
 EXACT = ("joseph", "voxel", "astra_voxel")
@@ -30,6 +32,7 @@ SCATTERS = [
     for case in CASES
     if case[1].startswith("back" if case[0] in ("joseph", "siddon") else "project")
 ]
+CURVED = [case for case in CASES if case[0] not in ("distance", "footprint")]
 # One for each kind of kernel in cuda/, and those with a halo.
 LOOPS = [case for case in CASES if case[0] in ("joseph", "astra_voxel")]
 
@@ -96,6 +99,15 @@ def problem(shape, detector, views, *, cone, dtype=torch.float64, directions=2, 
         (1 + noise(rows, views, cols)).to(dtype),
         0.1 * noise(directions, views, 4, 3),
     )
+
+
+def bent(flat):
+    """The same cone-beam problem on a cylinder whose axis misses the source."""
+    vectors, columns = flat.views.vectors, flat.projections.shape[2]
+    sag, angle = cylinder.curve(vectors, 0.9 * columns * vectors[:, 3].norm(dim=1))
+    vectors = with_angle(torch.cat([vectors, sag[:, None]], 1), angle)
+    tangents = with_angle(flat.tangents[..., [0, 1, 2, 3, 0], :], 0.1 * flat.tangents[..., 0, 1])
+    return flat._replace(views=flat.views._replace(vectors=vectors), tangents=tangents)
 
 
 def assert_agree(result, expected, dtype):

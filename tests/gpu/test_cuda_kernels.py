@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from gpu.problems import CASES, LOOPS, SCATTERS, assert_agree, name, problem
+from gpu.problems import CASES, CURVED, LOOPS, SCATTERS, assert_agree, bent, name, problem
 from gpu.routing import deterministic
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -11,18 +11,30 @@ DTYPES = [torch.float32, torch.float64]
 
 
 @pytest.mark.parametrize("dtype", DTYPES, ids=str)
-@pytest.mark.parametrize("cone", [True, False], ids=["cone", "parallel"])
-@pytest.mark.parametrize("case", CASES, ids=name)
-def test_every_kernel_matches_the_cpu(on_gpu, case, cone, dtype):
-    scan = problem((9, 11, 35), (19, 37), 6, cone=cone, dtype=dtype)
+@pytest.mark.parametrize(
+    ("case", "beam"),
+    [(case, beam) for case in CASES for beam in ("cone", "parallel")]
+    + [(case, "curved") for case in CURVED],
+    ids=lambda value: value if isinstance(value, str) else name(value),
+)
+def test_every_kernel_matches_the_cpu(on_gpu, case, beam, dtype):
+    scan = problem((9, 11, 35), (19, 37), 6, cone=beam != "parallel", dtype=dtype)
+    scan = bent(scan) if beam == "curved" else scan
     expected = scan.solve(*case, start=0.5)
     assert expected.std() > 0
     with on_gpu():
         result = scan.solve(*case, start=0.5)
     if case[2] == "exact" and dtype == torch.float32:
         # An exact derivative jumps at a sample's centre, and of 100,000 positions one may round to
-        # either side of that. It would reach 12 numbers at most.
-        worst = (result - expected).abs().nan_to_num(-1).flatten().topk(12).indices
+        # either side of that. It would reach one view's numbers at most.
+        worst = (
+            (result - expected)
+            .abs()
+            .nan_to_num(-1)
+            .flatten()
+            .topk(scan.tangents[0, 0].numel())
+            .indices
+        )
         result.view(-1)[worst] = expected.view(-1)[worst]
     assert_agree(result, expected, dtype)
 

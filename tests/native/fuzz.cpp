@@ -24,12 +24,17 @@ Index any_size() { return any_of<Index>({1, 1, 2, 3, 8, 15, 16, 17, 33}); }
 double normal() { return std::normal_distribution<double>()(generator); }
 
 // Whole numbers put rays on faces and diagonals. Scales reach from tiny pixels to a far source.
-std::vector<double> random_vectors(Index views) {
+std::vector<double> random_vectors(Index views, bool curved) {
   std::vector<double> numbers;
   const bool whole = generator() % 3 == 0;
-  for (Index vector = 0; vector < 4 * views; ++vector) {
-    const double scale = vector % 4 < 2 ? any_of({0.01, 3., 3., 40., 40., 1e3, 1e8, 1e15})
-                                        : any_of({1e-9, 0.1, 1., 1., 1., 1., 9., 1e6});
+  const int each = curved ? 6 : 4;
+  for (Index vector = 0; vector < each * views; ++vector) {
+    if (vector % each == 5) {
+      numbers.insert(numbers.end(), {any_of({1e-12, 0.01, 0.05, 0.3, 9.}), normal(), 0});
+      continue;
+    }
+    const double scale = vector % each < 2 ? any_of({0.01, 3., 3., 40., 40., 1e3, 1e8, 1e15})
+                                           : any_of({1e-9, 0.1, 1., 1., 1., 1., 9., 1e6});
     for (int i = 0; i < 3; ++i)
       numbers.push_back(scale * (whole ? std::round(normal()) : normal()));
   }
@@ -54,7 +59,7 @@ int run_everything(cpu::Team& team, const Scan& scan) {
         const Index count = many ? directions : operation < 2 ? 0 : 1;
         auto volume = random_values<TM_REAL>(scan.shape.z * scan.shape.y * scan.shape.x);
         auto images = random_values<TM_REAL>(scan.pixels() * (many ? 1 + count : 1));
-        auto tangents = random_values<double>(count * scan.views * 12);
+        auto tangents = random_values<double>(count * scan.views * scan.numbers());
         try {
           cpu::TM_ISA::run<TM_REAL>(
               team, {Operation(operation), Kernel(kernel), Scheme(scheme), sizeof(TM_REAL) == 8,
@@ -73,15 +78,12 @@ int main(int, char** arguments) {
   int calls = 0;
   for (int left = std::atoi(arguments[1]); left > 0;) {
     const Index views = any_of({1, 2});
-    const std::vector<double> vectors = random_vectors(views);
+    const bool curved = generator() % 3 == 0;
+    const std::vector<double> vectors = random_vectors(views, curved);
     const std::vector<double> metrics{1, 0, 0, 0, 1, 0, 0, 0, 1, 2, 1, 0, 1, 3, 0, 0, 0, 0.1};
-    const Scan scan{{any_size(), any_size(), any_size()},
-                    any_size(),
-                    views,
-                    any_size(),
-                    generator() % 3 != 0,
-                    vectors.data(),
-                    metrics.data()};
+    const Scan scan{
+        {any_size(), any_size(), any_size()}, any_size(),     views,          any_size(),
+        curved || generator() % 2 != 0,       vectors.data(), metrics.data(), curved};
     if (!scan.frame(0).valid() || !scan.frame(views - 1).valid()) continue;
     calls += run_everything(team, scan);
     --left;

@@ -97,12 +97,6 @@ def test_a_planar_volume_is_refused_for_a_detector_with_rows():
         tm.operator(VG, astra.create_proj_geom("parallel3d", 1, 1, 3, 8, ANGLES))
 
 
-def test_cylindrical_detectors_are_refused_by_name():
-    pg = {"type": "cyl_cone_vec", "DetectorRowCount": 4, "DetectorColCount": 4}
-    with pytest.raises(ValueError, match="Cylindrical"):
-        tm.operator(astra.create_vol_geom(4, 4, 4), {**pg, "Vectors": np.ones((2, 13))})
-
-
 @pytest.fixture
 def configuration():
     """The plugin's configuration for a scan of a head whose position jitters."""

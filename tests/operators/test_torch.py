@@ -84,7 +84,7 @@ def test_kept_images_are_summed_with_their_pixels_levers(shape, dtype):
     first, pixel = (images[1:].double() * weights).split(3)
     terms = torch.stack([first, pixel, pixel * down[:, None, None], pixel * across])
     expected = torch.einsum("nirvc->vni", terms)
-    assert torch.equal(kept.gradient(images, weights), expected)
+    assert torch.equal(kept.gradient(images, weights, torch.zeros(shape[1], 4, 3)), expected)
 
 
 @both_directions

@@ -58,13 +58,15 @@ def read(path: str | os.PathLike[str], cls: type["Fit"]) -> "Fit":
 
 
 def _encode(fit: "Fit") -> dict[str, np.ndarray]:
+    beam = "cone" if fit.geometry.is_cone else "parallel"
     values = {
         "arrays": "torch" if isinstance(fit.score, Tensor) else "numpy",
         "pose.kind": "rigid",
         "pose.translation": fit.pose.translation,
         "pose.rotation": fit.pose.rotation,
         "pose.center": fit.pose.center,
-        "geometry.kind": "cone" if fit.geometry.is_cone else "parallel",
+        "geometry.kind": "cylinder" if fit.geometry.is_curved else beam,
+        "geometry.det_radius": fit.geometry.det_radius,
         "geometry.vectors": fit.geometry.vectors,
         "geometry.det_shape": fit.geometry.det_shape,
         "score": fit.score,
@@ -83,9 +85,10 @@ def _encode(fit: "Fit") -> dict[str, np.ndarray]:
 def _decode(entries: Entries, cls: type["Fit"]) -> "Fit":
     _kind(entries, "pose", "rigid")
     pose = Pose(*(entries[f"pose.{name}"] for name in ("translation", "rotation", "center")))
-    is_cone = _kind(entries, "geometry", "cone", "parallel") == "cone"
+    kind = _kind(entries, "geometry", "cone", "parallel", "cylinder")
+    radius = entries["geometry.det_radius"] if kind == "cylinder" else None
     shape = entries["geometry.det_shape"].tolist()
-    geometry = Geometry(entries["geometry.vectors"], shape, is_cone)
+    geometry = Geometry(entries["geometry.vectors"], shape, kind != "parallel", radius)
     if len(pose) not in (1, views := len(geometry)):
         raise ValueError(f"its pose has {len(pose)} steps for {views} views")
 

@@ -1,16 +1,17 @@
-"""Projection geometries: a source or ray direction, and a flat detector, for each view."""
+"""Projection geometries: a source or ray direction, and a detector, for each view."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .. import _checks
 from ..arrays import ToDevice, Tomosipo, send
-from . import hosts, inputs, matrices, motion
+from . import cylinder, hosts, inputs, matrices, motion
 from .formula import Formula, Packed, derive, name_for_pickles, unchanged
 from .inputs import ToNumbers, ToShape
 from .pose import HOST_GEOMETRIES, Pose, ToPose, as_pose
@@ -30,7 +31,15 @@ class Geometry(Packed):
         is_cone: Whether the rays come from a point rather than being parallel.
     """
 
-    def __init__(self, vectors: ToNumbers | Formula, det_shape: ToShape, is_cone: bool) -> None:
+    _radius: Formula[Tensor] | None = None  # of one length, or one for each view
+
+    def __init__(
+        self,
+        vectors: ToNumbers | Formula,
+        det_shape: ToShape,
+        is_cone: bool,
+        det_radius: ToNumbers | Formula | None = None,
+    ) -> None:
         if not isinstance(vectors, Formula):
             stack = inputs.to_stack(vectors, "The geometry", (4, 3))
             vectors = Formula(_as_views, inputs.following(vectors, stack))
@@ -41,6 +50,14 @@ class Geometry(Packed):
         self.num_angles = len(now)
         if inputs.is_at_hand(now):
             _check_views(now.detach(), self.is_cone)
+        if det_radius is not None:
+            if not self.is_cone:
+                raise ValueError("Only a cone beam can have a det_radius; leave it out.")
+            self._radius = det_radius if isinstance(det_radius, Formula) else _radius(det_radius)
+            radius = self._radius()
+            _checks.steps(self.num_angles, det_radius=len(radius))
+            if inputs.is_at_hand(now) and inputs.is_at_hand(radius):
+                cylinder.check(now.detach(), radius.detach(), self.det_shape[1])
 
     @property
     def vectors(self) -> Tensor:
@@ -78,18 +95,60 @@ class Geometry(Packed):
 
     @property
     def det_u(self) -> Tensor:
-        """The step from one column to the next."""
+        """The step from one column to the next; on a cylinder, along the tangent at ``det_pos``."""
         return self.vectors[:, 3]
 
+    @property
+    def is_curved(self) -> bool:
+        """Whether the detector is part of a cylinder rather than flat."""
+        return self._radius is not None
+
+    @property
+    def det_radius(self) -> Tensor | None:
+        """``(views,)``: the radius of a cylindrical detector, or None for a flat one."""
+        if self._radius is None:
+            return None
+        return send(self._radius(), self.vectors.device).expand(self.num_angles)
+
     def replace(
-        self, *, vectors: ToNumbers | Formula | None = None, det_shape: ToShape | None = None
+        self,
+        *,
+        vectors: ToNumbers | Formula | None = None,
+        det_shape: ToShape | None = None,
+        det_radius: ToNumbers | Formula | None = None,
     ) -> Geometry:
-        """The same kind of beam and detector, with other ``vectors`` or another ``det_shape``.
+        """This geometry with other ``vectors``, another ``det_shape`` or another ``det_radius``.
 
         Another shape crops or extends the detector about its centre; ``resampled`` keeps its size.
         """
-        shape = self.det_shape if det_shape is None else det_shape
-        return Geometry(self._vectors if vectors is None else vectors, shape, self.is_cone)
+        return Geometry(
+            self._vectors if vectors is None else vectors,
+            self.det_shape if det_shape is None else det_shape,
+            self.is_cone,
+            self._radius if det_radius is None else det_radius,
+        )
+
+    def pixel_positions(self, pixels: ToNumbers | None = None) -> Tensor:
+        """Where points of the detector lie: the reverse of ``project_point``.
+
+        Args:
+            pixels: Rows and columns from ``det_pos``: ``(2,)``, ``(n, 2)`` or ``(views, n, 2)``.
+
+        Returns:
+            ``(views, [n,] 3)``, or by default ``(rows, views, columns, 3)`` for all pixels.
+        """
+        if pixels is None:
+            axes = [torch.arange(n).double() - (n - 1) / 2 for n in self.det_shape]
+            positions = self.pixel_positions(torch.cartesian_prod(*axes))
+            return positions.unflatten(1, self.det_shape).transpose(0, 1)
+        vectors, pixels = self._beside(pixels, "pixels", 2)
+        (row, column), bulge = pixels[..., None].unbind(-2), vectors.new_zeros(())
+        if self._radius is not None:
+            sag, angle = cylinder.curve(vectors, send(self._radius(), vectors.device))
+            column, C = cylinder.arc(column, angle[:, None, None])
+            bulge = C * sag[:, None]
+        positions = vectors[:, 1:2] + row * vectors[:, 2:3] + column * vectors[:, 3:] + bulge
+        return positions[:, 0] if pixels.ndim == 1 else positions
 
     def project_point(self, points: ToNumbers) -> Tensor:
         """Where points cast their shadows: the row and column, in pixels from ``det_pos``.
@@ -99,21 +158,29 @@ class Geometry(Packed):
 
         Returns:
             ``(views, [n,] 2)``, as in tomosipo, but differentiable. A point that is not in front
-            of the source casts no shadow, and gives infinity.
+            of the source, or whose ray misses a detector's cylinder, gives infinity.
         """
-        vectors, points = self.vectors, inputs.to_stack(points, "points", (3,), batch=True)
-        if points.ndim > 3:
-            raise ValueError(f"points has too many dimensions: {tuple(points.shape)}.")
-        _checks.steps(geometry=self.num_angles, points=len(points) if points.ndim == 3 else 1)
-        vectors = send(vectors, None if points.is_cpu else points.device)
+        vectors, points = self._beside(points, "points", 3)
         source, detector, v, u = vectors.unbind(1)
         origin, ray = (source, detector - source) if self.is_cone else (detector, source)
         axes = torch.linalg.inv_ex(torch.stack([v, u, ray], 1)).inverse
-        seen = (send(points, vectors.device) - origin[:, None]) @ axes
+        seen = (points - origin[:, None]) @ axes
         pixels, depth = seen[..., :2], seen[..., 2:]
         if self.is_cone:
-            pixels = (pixels / depth.where(depth > 0, 1)).where(depth > 0, torch.inf)
+            pixels = pixels / depth.where(depth > 0, 1)
+            if self._radius is not None:
+                pixels = cylinder.from_plane(pixels, vectors, send(self._radius(), vectors.device))
+            pixels = pixels.where(depth > 0, torch.inf)
         return pixels[:, 0] if points.ndim == 1 else pixels
+
+    def _beside(self, value: ToNumbers, name: str, size: int) -> tuple[Tensor, Tensor]:
+        """The vectors, and ``([[views,] n,] size)`` coordinates, on one device."""
+        value = inputs.to_stack(value, name, (size,), batch=True)
+        if value.ndim > 3:
+            raise ValueError(f"{name} has too many dimensions: {tuple(value.shape)}.")
+        _checks.steps(geometry=self.num_angles, **{name: len(value) if value.ndim == 3 else 1})
+        vectors = send(self.vectors, None if value.is_cpu else value.device)
+        return vectors, send(value, vectors.device).double()
 
     def transformed(self, pose: ToPose) -> Geometry:
         """``pose * self``. Moving the scanner by ``pose.inv`` is moving the object by ``pose``."""
@@ -131,11 +198,14 @@ class Geometry(Packed):
 
     def detach(self) -> Geometry:
         """A copy of the present values, without gradients, that later updates leave alone."""
-        return self.replace(vectors=Formula(unchanged, self.vectors.detach().clone()))
+        radius = self._radius and Formula(unchanged, self._radius().detach().clone())
+        vectors = Formula(unchanged, self.vectors.detach().clone())
+        return self.replace(vectors=vectors, det_radius=radius)
 
     def to(self, device: ToDevice) -> Geometry:
         """This geometry on another device, with its gradients."""
-        return self.replace(vectors=derive(_to_device, self._vectors, device))
+        radius = self._radius and derive(_to_device, self._radius, device)
+        return self.replace(vectors=derive(_to_device, self._vectors, device), det_radius=radius)
 
     def to_matrices(self) -> Tensor:
         """``(views, 3, 4)`` projection matrices: ``P (x, y, z, 1)ᵀ ∝ (column, row, 1)ᵀ``.
@@ -143,20 +213,33 @@ class Geometry(Packed):
         Pixel (0, 0) is the centre of the first pixel. The third coordinate is 1 on the detector.
         A parallel beam's matrix is the same for both senses of ``ray_dir``: see ``from_matrices``.
         """
+        self._require_flat("A projection matrix")
         return matrices.from_vectors(self.vectors, self.det_shape, self.is_cone)
 
     def to_astra(self) -> dict[str, Any]:
-        """The present values as an ASTRA ``cone_vec`` or ``parallel3d_vec`` geometry."""
+        """The present values as an ASTRA ``cone_vec``, ``cyl_cone_vec`` or ``parallel3d_vec``."""
+        kind = "cone_vec" if self.is_cone else "parallel3d_vec"
+        table = self.vectors[:, [0, 1, 3, 2]].flip(2).flatten(1)
+        if (radius := self.det_radius) is not None:
+            kind, table = "cyl_cone_vec", torch.cat([table, radius[:, None]], 1)
         return {
-            "type": "cone_vec" if self.is_cone else "parallel3d_vec",
+            "type": kind,
             "DetectorRowCount": self.det_shape[0],
             "DetectorColCount": self.det_shape[1],
-            "Vectors": self.vectors[:, [0, 1, 3, 2]].flip(2).flatten(1).numpy(force=True),
+            "Vectors": table.numpy(force=True),
         }
 
     def to_tomosipo(self) -> Tomosipo:
         """The present values as a ``ts.cone_vec`` or ``ts.parallel_vec``."""
+        self._require_flat("A tomosipo geometry")
         return hosts.tomosipo().from_astra(self.to_astra())
+
+    def _require_flat(self, target: str) -> None:
+        if self.is_curved:
+            raise ValueError(
+                f"{target} cannot describe a cylindrical detector. "
+                "Use to_astra() to export the geometry, or project_point() to map points."
+            )
 
     def __len__(self) -> int:
         hosts.make_drawable(Geometry)
@@ -164,7 +247,10 @@ class Geometry(Packed):
 
     def __getitem__(self, key: Any) -> Geometry:
         views = inputs.to_selection(key, self.num_angles)
-        return self.replace(vectors=derive(_selected, self._vectors, views))
+        radius = self._radius
+        if radius is not None and len(radius()) > 1:
+            radius = derive(_selected, radius, views)
+        return self.replace(vectors=derive(_selected, self._vectors, views), det_radius=radius)
 
     def __rmul__(self, other: Any) -> Geometry:
         if isinstance(other, Pose) or hosts.is_transform(other):
@@ -172,7 +258,7 @@ class Geometry(Packed):
         return NotImplemented
 
     def __repr__(self) -> str:
-        beam = "cone" if self.is_cone else "parallel"
+        beam = "curved cone" if self.is_curved else "cone" if self.is_cone else "parallel"
         return f"Geometry({beam}, views={self.num_angles}, det_shape={self.det_shape})"
 
 
@@ -181,7 +267,13 @@ ToGeometry: TypeAlias = Geometry | Mapping[str, Any] | Tomosipo
 
 
 def cone_vec(
-    *, shape: ToShape, src_pos: ToNumbers, det_pos: ToNumbers, det_v: ToNumbers, det_u: ToNumbers
+    *,
+    shape: ToShape,
+    src_pos: ToNumbers,
+    det_pos: ToNumbers,
+    det_v: ToNumbers,
+    det_u: ToNumbers,
+    det_radius: ToNumbers | None = None,
 ) -> Geometry:
     """``tomosipo.cone_vec`` for tensors, which keep their gradients.
 
@@ -191,6 +283,9 @@ def cone_vec(
         det_pos: The centre of the detector.
         det_v: The step from one row to the next.
         det_u: The step from one column to the next.
+        det_radius: One radius, or one for each view, that bends the detector towards the source
+            about an axis along ``det_v``, as in ASTRA's ``cyl_cone_vec``. ``det_pos`` stays on the
+            detector, and ``det_u`` is the tangent there, as long as a pixel's arc.
 
     Examples:
         >>> src = torch.tensor([0.0, -100, 0], requires_grad=True)
@@ -203,7 +298,7 @@ def cone_vec(
     _, vectors = inputs.to_vectors(
         {"src_pos": src_pos, "det_pos": det_pos, "det_v": det_v, "det_u": det_u}
     )
-    return Geometry(Formula(_stacked, *vectors), shape, True)
+    return Geometry(Formula(_stacked, *vectors), shape, True, det_radius)
 
 
 def parallel_vec(
@@ -282,8 +377,8 @@ def from_matrices(
 
 
 def point_rows(vectors: Tensor, is_cone: bool) -> Tensor:
-    """``(4, 1)``: 1 for those vectors of a view that are positions, and 0 for directions."""
-    rows = torch.eye(4, 2, dtype=vectors.dtype, device=vectors.device)
+    """``(vectors, 1)``: 1 for those vectors of a view that are positions, and 0 for directions."""
+    rows = torch.eye(vectors.shape[-2], 2, dtype=vectors.dtype, device=vectors.device)
     return rows.sum(1, keepdim=True) if is_cone else rows[:, 1:]
 
 
@@ -303,6 +398,19 @@ def _check_views(vectors: Tensor, is_cone: bool) -> None:
         if is_cone
         else "In view {} ray_dir is zero or lies in the detector's plane; it must cross it.",
     )
+
+
+def _radius(value: ToNumbers) -> Formula[Tensor]:
+    radius = inputs.to_numbers(value, "det_radius")
+    if radius.ndim > 1:
+        raise ValueError(f"det_radius must have shape () or (views,), not {tuple(radius.shape)}.")
+    if isinstance(value, np.ndarray) and len(np.unique(value)) == 1:
+        radius = radius.reshape(-1)[0]  # which then serves any number of views
+    return Formula(_as_radii, inputs.following(value, radius))
+
+
+def _as_radii(radius: Tensor) -> Tensor:
+    return radius.double().reshape(-1)
 
 
 def _as_views(vectors: Tensor) -> Tensor:
@@ -334,4 +442,4 @@ def _to_device(vectors: Tensor, device: ToDevice) -> Tensor:
 
 HOST_GEOMETRIES.append((hosts.is_projection, as_geometry))
 name_for_pickles(views=_as_views, stack=_stacked, move=_moved, scale=_scaled, select=_selected)
-name_for_pickles(send=_to_device, matrices=matrices.to_vectors)
+name_for_pickles(send=_to_device, matrices=matrices.to_vectors, radii=_as_radii)

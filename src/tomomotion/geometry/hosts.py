@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 _PLANAR = ("parallel", "parallel_vec", "fanflat", "fanflat_vec")
-_SPATIAL = ("parallel3d", "parallel3d_vec", "cone", "cone_vec")
+_SPATIAL = ("parallel3d", "parallel3d_vec", "cone", "cone_vec", "cyl_cone_vec")
 
 
 def tomosipo() -> ModuleType:
@@ -78,39 +78,36 @@ def read_volume(vg: Any) -> tuple[Any, np.ndarray, np.ndarray]:
     return shape, (low + high) / 2, np.diag(edges)
 
 
-def read_beams(pg: Any) -> tuple[np.ndarray, Any, bool]:
-    """The ``(views, 4, 3)`` vectors, detector shape and beam of a tomosipo or ASTRA geometry."""
+def read_beams(pg: Any) -> tuple[np.ndarray, Any, bool, np.ndarray | None]:
+    """The ``(views, 4, 3)`` vectors, shape, beam and radii of a tomosipo or ASTRA geometry."""
     pg = pg if isinstance(pg, Mapping) else pg.to_astra()
     kind = pg["type"]
-    if kind == "cyl_cone_vec":
-        raise ValueError(
-            "Cylindrical detectors ('cyl_cone_vec') are not supported. "
-            "Resample the projections onto a flat detector and describe that with 'cone_vec'."
-        )
     if kind not in _PLANAR + _SPATIAL:
         raise ValueError(
             f"Unsupported projection geometry type {kind!r}; use one of {_SPATIAL + _PLANAR}."
         )
     planar, cone = kind in _PLANAR, not kind.startswith("parallel")
+    radius = None
     if not kind.endswith("_vec"):
         xyz = _circle(pg, planar, cone)
     else:
         table = np.asarray(_entry(pg, "Vectors"), dtype=np.float64)
-        width = 6 if planar else 12
+        width = 6 if planar else 13 if kind == "cyl_cone_vec" else 12
         if table.ndim != 2 or table.shape[1] != width:
             raise ValueError(f"'Vectors' must have shape (views, {width}), not {table.shape}.")
         xyz = np.zeros((len(table), 4, 3))
         if planar:
             xyz[:, :3, :2] = table.reshape(-1, 3, 2)
         else:
-            xyz[:] = table.reshape(-1, 4, 3)
+            xyz[:] = table[:, :12].reshape(-1, 4, 3)
+            radius = table[:, 12] if width == 13 else None
     if planar:
         # The row is as high as the shadow of the slice, which is one unit thick.
         xyz[:, 3, 2] = _magnification(xyz) if cone else 1.0
         shape = (1, _entry(pg, "DetectorCount"))
     else:
         shape = (_entry(pg, "DetectorRowCount"), _entry(pg, "DetectorColCount"))
-    return xyz[:, [0, 1, 3, 2], ::-1], shape, cone
+    return xyz[:, [0, 1, 3, 2], ::-1], shape, cone, radius
 
 
 def _circle(pg: Mapping[str, Any], planar: bool, cone: bool) -> np.ndarray:

@@ -5,14 +5,14 @@ from torch import Tensor
 
 from .. import _checks
 from ..arrays import send
-from . import motion
+from . import cylinder, motion
 from .beams import Geometry, point_rows
 from .pose import ToPose, as_pose
 from .volume import Volume
 
 
 def index_views(
-    volume: Volume, geometry: Geometry, pose: ToPose | None = None
+    volume: Volume, geometry: Geometry, pose: ToPose | None = None, *, curve: bool = False
 ) -> tuple[Tensor, Tensor]:
     """The scan as the object sees it, in voxels from the middle of the volume.
 
@@ -21,7 +21,8 @@ def index_views(
 
     Returns:
         The ``(..., views, 4, 3)`` vectors, differentiable in the geometry and the poses, and the
-        ``(views, 3, 3)`` metric that turns steps in voxels into lengths.
+        ``(views, 3, 3)`` metric that turns steps in voxels into lengths. With ``curve``, a
+        cylindrical detector has the two more vectors of ``backend.Views``.
     """
     poses = [as_pose(p) for p in (pose, volume.pose) if p is not None]
     views = _checks.steps(volume=volume.num_steps, geometry=geometry.num_angles)
@@ -32,6 +33,10 @@ def index_views(
     devices = [vectors.device, volume.basis.device, *(now.turn.device for now in motions)]
     device = next((d for d in devices if d.type != "cpu"), devices[0])
     vectors = send(vectors, device)
+    radius = geometry.det_radius if curve else None
+    if radius is not None:
+        sag, angle = cylinder.curve(vectors, _savable(send(radius, device)))
+        vectors = torch.cat([vectors, sag[:, None]], 1)
     is_point = point_rows(vectors, geometry.is_cone)
     for now in motions:
         now = motion.to_device(now, device)
@@ -39,10 +44,18 @@ def index_views(
         vectors = (vectors - center - is_point * now.translation[..., None, :]) @ now.turn + center
     origin = is_point * send(volume.center, device)[:, None]
     vectors = (vectors - origin) @ _savable(send(volume._to_index, device))
+    if radius is not None:
+        vectors = with_angle(vectors, angle)
     metric = _savable(send(volume._metric, vectors.device))
     if metric.shape[0] != vectors.shape[-3]:
         metric = metric.expand(vectors.shape[-3], 3, 3)
     return vectors, metric.contiguous()
+
+
+def with_angle(vectors: Tensor, angle: Tensor) -> Tensor:
+    """``(..., 5, 3)`` vectors of a cylinder, followed by ``(angle, 0, 0)``."""
+    last = torch.nn.functional.pad(angle[..., None, None], (0, 2))
+    return torch.cat([vectors, last.expand_as(vectors[..., :1, :])], -2)
 
 
 def _savable(tensor: Tensor) -> Tensor:

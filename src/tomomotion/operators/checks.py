@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .. import _checks, arrays
 from ..geometry import Pose, hosts
+from .models import MODELS
 
 _AXES = {
     ("volume", 2): "(y, x)",
@@ -90,3 +91,17 @@ def output(out: Any, expected: tuple[int, ...], place: torch.device, name: str) 
 def separate(out: Any, data: Any, name: str) -> None:
     if arrays.overlap(out, data):
         raise ValueError(f"out overlaps {name} in memory; pass a separate array, or none.")
+
+
+def curved_detector(model: str, kernels: Any) -> None:
+    """Refuse a model, or kernels other than the native ones, that need a flat detector."""
+    if getattr(kernels, "local", kernels) is not None:
+        raise ValueError(
+            "A bridged projector, like backend='astra', needs a flat detector. "
+            "For a cylindrical one, use tomomotion.operator with backend='native'."
+        )
+    if not MODELS[model].curved:
+        others = tuple(name for name, each in MODELS.items() if each.curved)
+        raise ValueError(
+            f"model {model!r} needs a flat detector. For a cylindrical one, use one of {others}."
+        )

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from .. import _checks, arrays
 from ..backend import Views
-from ..geometry import Geometry, Pose, as_pose, rotations
+from ..geometry import Geometry, Pose, as_pose, cylinder, rotations
 from ..geometry.beams import point_rows
+from ..geometry.indexing import with_angle
 from . import autograd, calls, checks, kernels, planar
 from .description import Description
 from .models import MODELS
@@ -83,7 +84,13 @@ def _to_voxels(A: Description, tangents: Tensor, pose: Any, vectors: Tensor) -> 
     for each in (A.volume.pose, pose):
         if each is not None:
             linear = arrays.send(as_pose(each).matrix[..., :3, :3], vectors.device) @ linear
-    return arrays.send(tangents, vectors.device).double() @ linear.unsqueeze(-4)
+    tangents, radius = arrays.send(tangents, vectors.device).double(), A.geometry.det_radius
+    if radius is None:
+        return tangents @ linear.unsqueeze(-4)
+    world, radius = (arrays.send(each, vectors.device) for each in (A.geometry.vectors, radius))
+    sag, angle = cylinder.curve_tangents(world, radius, tangents)
+    tangents = torch.cat([tangents.expand(*sag.shape[:-1], 4, 3), sag[..., None, :]], -2)
+    return with_angle(tangents @ linear.unsqueeze(-4), angle)
 
 
 def _images(

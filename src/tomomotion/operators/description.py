@@ -29,7 +29,7 @@ class Description(NamedTuple):
 
     def locate(self, pose: ToPose | None, device: torch.device, name: str) -> tuple[Tensor, Tensor]:
         """The views' vectors and metric in voxel units, on the device of the argument ``name``."""
-        vectors, metric = index_views(self.volume, self.geometry, pose)
+        vectors, metric = index_views(self.volume, self.geometry, pose, curve=True)
         if not vectors.is_cpu:  # a geometry on the CPU follows the data, as torch's scalars do
             _checks.same_device(**{name: device, "the pose or geometry": vectors})
         vectors = arrays.send(vectors, device)

@@ -26,6 +26,8 @@ def presented(given: Any, converted: Volume | Geometry) -> Any:
     """A geometry as a tomosipo object, which ts_algorithms needs, or else as it was given."""
     if not isinstance(given, Mapping | Volume | Geometry) or is_planar(given):
         return given
+    if isinstance(converted, Geometry) and converted.is_curved:  # which tomosipo cannot describe
+        return given
     return given if importlib.util.find_spec("tomosipo") is None else converted.to_tomosipo()
 
 
@@ -33,7 +35,8 @@ def as_data(A: Any, array: Any, *, forward: bool) -> Any:
     """``array`` in a ``ts.Data``, which needs a geometry of its shape that ASTRA can describe."""
     ts = hosts.tomosipo()
     if forward:
-        geometry = A.range if A.range.num_angles == array.shape[-2] else A.astra_compat_pg
+        fits = not A.geometry.is_curved and A.range.num_angles == array.shape[-2]
+        geometry = A.range if fits else A.astra_compat_pg
     else:
         geometry = A.domain if hasattr(A.domain, "to_astra") else A.astra_compat_vg
     if tuple(array.shape) != tuple(ts.links.geometry_shape(geometry)):

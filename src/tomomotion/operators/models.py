@@ -10,6 +10,8 @@ class Model(NamedTuple):
     back: Kernel
     gradients: tuple[str, ...]
     """The default comes first."""
+    curved: bool = True
+    """Whether it works on a cylindrical detector."""
 
 
 MODELS = {
@@ -17,8 +19,8 @@ MODELS = {
     "joseph": Model("joseph", "joseph", ("exact", "continuous")),
     "voxel": Model("voxel", "voxel", ("exact", "continuous")),
     "siddon": Model("siddon", "siddon", ("continuous",)),
-    "distance": Model("distance", "distance", ("continuous",)),
-    "footprint": Model("footprint", "footprint", ("continuous",)),
+    "distance": Model("distance", "distance", ("continuous",), curved=False),
+    "footprint": Model("footprint", "footprint", ("continuous",), curved=False),
 }
 
 

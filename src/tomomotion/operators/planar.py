@@ -19,9 +19,9 @@ def confine_tangents(tangents: Tensor, cone: bool, model: str) -> Tensor:
 
 
 def _in_plane(like: Tensor) -> Tensor:
-    """``(4, 3)``: the z of the row step, and the y and x of the other three vectors."""
-    index = torch.arange(4, device=like.device)
-    return (index == 2)[:, None] == (index[:3] == 0)
+    """The z of the row step, a cylinder's angle, and the y and x of the other vectors."""
+    index = torch.arange(like.shape[-2], device=like.device)
+    return ((index == 2) | (index == 5))[:, None] == (index[:3] == 0)
 
 
 def _narrow_row(vectors: Tensor, cone: bool, model: str) -> Tensor:

@@ -57,6 +57,8 @@ class Operator:
         if views == 1 and steps > 1:
             self.geometry = self.geometry[[0] * steps]
         _checks.steps(self.geometry.num_angles, volume_geometry=steps)
+        if self.geometry.is_curved:
+            checks.curved_detector(model, kernels)
         if hosts.is_planar(volume_geometry) and self.geometry.det_shape[0] > 1:
             raise ValueError(
                 f"volume_geometry is 2D, but the detector has {self.geometry.det_shape[0]} rows. "
@@ -156,7 +158,8 @@ class Operator:
         return hosts.astra_compatible(self._given, self.volume, self.geometry)[1]
 
     def __repr__(self) -> str:
-        beam = "cone" if self.geometry.is_cone else "parallel"
+        scan = self.geometry
+        beam = "curved cone" if scan.is_curved else "cone" if scan.is_cone else "parallel"
         return (
             f"Operator({self.domain_shape} -> {self.range_shape}, {beam}, "
             f"model={self.model!r}, gradient={self.gradient!r})"

@@ -22,27 +22,32 @@ class Supersampling(NamedTuple):
         return self.voxel ** (3 - self.planar) * self.detector ** (2 - self.planar)
 
     def scans(self, vectors: Tensor, cone: bool) -> Iterator[Tensor]:
-        """``(..., 4, 3)`` views in voxel units, for each pair of a sub-voxel and a sub-pixel."""
-        zero = (0.0, 0.0, 0.0)
-        for offset in self._offsets(self.voxel, 3):
-            for moved in self._sub_pixels(vectors):
-                if self.voxel == 1:
-                    yield moved
-                else:
-                    yield moved - _constant([offset if cone else zero, offset, zero, zero], moved)
+        """The ``Views.vectors`` of each pair of a sub-voxel and a sub-pixel."""
+        for offset, (row, column) in self._pairs():
+            moved = self._sub_pixel(vectors, row, column)
+            if self.copies > 1:
+                zero = (0.0, 0.0, 0.0)
+                shifts = [offset if cone else zero, offset, zero, zero, zero, (0.0, -column, 0.0)]
+                moved = moved - _constant(shifts[: vectors.shape[-2]], moved)
+            yield moved
 
     def tangents(self, tangents: Tensor) -> Iterator[Tensor]:
         """What ``scans`` does to changes of the vectors."""
-        for _ in self._offsets(self.voxel, 3):
-            yield from self._sub_pixels(tangents)
+        for _, (row, column) in self._pairs():
+            yield self._sub_pixel(tangents, row, column)
 
-    def _sub_pixels(self, vectors: Tensor) -> Iterator[Tensor]:
+    def _pairs(self) -> list[tuple[tuple[float, ...], tuple[float, ...]]]:
+        pixels = list(self._offsets(self.detector, 2))
+        return [(voxel, pixel) for voxel in self._offsets(self.voxel, 3) for pixel in pixels]
+
+    def _sub_pixel(self, vectors: Tensor, row: float, column: float) -> Tensor:
+        """Moves the detector's centre, except along a cylinder's arc, which its kernels do."""
         if self.detector == 1:
-            yield vectors
-            return
-        for row, column in self._offsets(self.detector, 2):
-            mix = [[1, 0, 0, 0], [0, 1, row, column], [0, 0, 1, 0], [0, 0, 0, 1]]
-            yield _constant(mix, vectors) @ vectors
+            return vectors
+        count = vectors.shape[-2]
+        mix = [[float(i == j) for j in range(count)] for i in range(count)]
+        mix[1][2:4] = row, column if count == 4 else 0.0
+        return _constant(mix, vectors) @ vectors
 
     def _offsets(self, side: int, axes: int) -> Iterator[tuple[float, ...]]:
         along = [(index + 0.5) / side - 0.5 for index in range(side)]

@@ -105,12 +105,13 @@ class Search:
             measured, weights = level.target(views)
             shadow = _centroid(level.project(state, views), weights)
             # An object that is mostly out of view has no telling shadow.
-            vectors = problem.vectors[views] * level.ratio
+            geometry = level.geometry(problem.vectors[views], views)
             pivot = (problem.pivot[views] + state[:, :, 3])[:, None]
-            pivot = problem.A.geometry.replace(vectors=vectors).project_point(pivot)[:, 0]
+            pivot = geometry.project_point(pivot)[:, 0]
             is_outside = (pivot.abs() > pivot.new_tensor(level.shape) / 2).any(1, keepdim=True)
             offset = _centroid(measured, weights) - pivot.nan_to_num(0, 0).where(is_outside, shadow)
-            shifts.append((offset[:, None] @ vectors[:, 2:])[:, 0] * problem.shrink[views, None])
+            shift = (offset[:, None] @ geometry.vectors[:, 2:])[:, 0]
+            shifts.append(shift * problem.shrink[views, None])
         mean = torch.cat(shifts).unflatten(0, groups.shape).mean(1)
         inverse = torch.linalg.pinv(problem.across(groups), rtol=0.05, hermitian=True)
         return (inverse @ mean[..., None])[..., 0] / problem.radius

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ...geometry import Volume
+from ...geometry import Geometry, Volume
 from ...losses.similarity import neighbours
 from ...operators import Operator
 from ..resample import resample, resampling_matrix
@@ -112,9 +112,14 @@ class Level:
         trusted = weight * fraction**4 * (fraction > 0.05)
         return torch.stack([torch.where(fraction > 0.05, total / weight, 0), trusted], 1)
 
+    def geometry(self, vectors: Tensor, views: Tensor) -> Geometry:
+        """Some views with this level's pixels, from their ``vectors`` at full resolution."""
+        whole = self.A.geometry
+        radius = None if whole.det_radius is None else whole.det_radius[views]
+        return whole.replace(vectors=vectors * self.ratio, det_shape=self.shape, det_radius=radius)
+
     def _operator(self, vectors: Tensor, views: Tensor) -> Operator:
-        geometry = self.A.geometry.replace(vectors=vectors * self.ratio, det_shape=self.shape)
-        return self.A.replace(volume=self.A.volume[views], geometry=geometry)
+        return self.A.replace(volume=self.A.volume[views], geometry=self.geometry(vectors, views))
 
 
 def build_pyramid(problem: Problem) -> list[Level]:
