@@ -1,6 +1,6 @@
 if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang"
-   OR (CMAKE_CXX_COMPILER_ID STREQUAL "GNU" AND CMAKE_CXX_COMPILER_VERSION VERSION_LESS 12))
-  message(FATAL_ERROR "The CPU kernels need GCC 12 or later, or Clang. Set CXX to one of them.")
+   OR (CMAKE_CXX_COMPILER_ID STREQUAL "GNU" AND CMAKE_CXX_COMPILER_VERSION VERSION_LESS 11))
+  message(FATAL_ERROR "The CPU kernels need GCC 11 or later, or Clang. Set CXX to one of them.")
 endif()
 
 set(TOMOMOTION_ISAS "portable;avx2;avx512" CACHE STRING "The instruction sets to build kernels for")

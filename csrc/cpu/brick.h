@@ -131,13 +131,12 @@ class Brick {
     const Index pitch = to_volume ? copy_pitch : voxel_pitch;
     const Row r0 = load_as<Row>(from), r1 = load_as<Row>(from + pitch);
     const Row r2 = load_as<Row>(from + 2 * pitch), r3 = load_as<Row>(from + 3 * pitch);
-    const Row p = __builtin_shufflevector(r0, r1, 0, 4, 1, 5);
-    const Row q = __builtin_shufflevector(r2, r3, 0, 4, 1, 5);
-    const Row r = __builtin_shufflevector(r0, r1, 2, 6, 3, 7);
-    const Row s = __builtin_shufflevector(r2, r3, 2, 6, 3, 7);
-    const Row columns[] = {
-        __builtin_shufflevector(p, q, 0, 1, 4, 5), __builtin_shufflevector(p, q, 2, 3, 6, 7),
-        __builtin_shufflevector(r, s, 0, 1, 4, 5), __builtin_shufflevector(r, s, 2, 3, 6, 7)};
+    const Row p = shuffle<0, 4, 1, 5>(r0, r1);
+    const Row q = shuffle<0, 4, 1, 5>(r2, r3);
+    const Row r = shuffle<2, 6, 3, 7>(r0, r1);
+    const Row s = shuffle<2, 6, 3, 7>(r2, r3);
+    const Row columns[] = {shuffle<0, 1, 4, 5>(p, q), shuffle<2, 3, 6, 7>(p, q),
+                           shuffle<0, 1, 4, 5>(r, s), shuffle<2, 3, 6, 7>(r, s)};
     TM_UNROLL
     for (int i = 0; i < 4; ++i) {
       if constexpr (to_volume) {

@@ -46,6 +46,16 @@ struct VectorOf {
 template <class T, int count>
 using Vector = typename VectorOf<T, count>::type;
 
+// Lane n is lane i[n] of a, continued by b. GCC has Clang's builtin only from version 12 on.
+template <int... i, class Raw>
+TM_FN Raw shuffle(const Raw& a, const Raw& b) {
+#if __has_builtin(__builtin_shufflevector)
+  return __builtin_shufflevector(a, b, i...);
+#else
+  return __builtin_shuffle(a, b, decltype(a < b){i...});
+#endif
+}
+
 template <class To>
 TM_FN To load_as(const void* from) {
   To to;
@@ -201,7 +211,7 @@ struct Lanes {
 
   template <int distance, int... i>
   TM_FN Lanes swapped(std::integer_sequence<int, i...>) const {
-    return wrap(__builtin_shufflevector(raw, raw, (i ^ distance)...));
+    return wrap(shuffle<(i ^ distance)...>(raw, raw));
   }
 
   template <int distance>

@@ -74,7 +74,7 @@ struct Offsets {
 template <int odd, class Raw, int... i>
 TM_FN Raw unzip(const Raw& a, const Raw& b, std::integer_sequence<int, i...>) {
   constexpr int size = sizeof...(i);
-  return __builtin_shufflevector(a, b, (i / 4 * 4 + i % 2 * 2 + odd + i / 2 % 2 * size)...);
+  return shuffle<(i / 4 * 4 + i % 2 * 2 + odd + i / 2 % 2 * size)...>(a, b);
 }
 
 // Puts the two floats at `from` into 64-bit slot `slot` of `to`. Slot 0 must come first.
@@ -127,7 +127,7 @@ TM_FN Quad<Lanes<T>> gather_quad(const Offsets<T>& offsets, const T* near, const
 template <int half, class Raw, int... i>
 TM_FN Raw zip(const Raw& a, const Raw& b, std::integer_sequence<int, i...>) {
   constexpr int size = sizeof...(i);
-  return __builtin_shufflevector(a, b, (i / 4 * 4 + 2 * half + i / 2 % 2 + i % 2 * size)...);
+  return shuffle<(i / 4 * 4 + 2 * half + i / 2 % 2 + i % 2 * size)...>(a, b);
 }
 
 // Puts the four floats at `from` into 128-bit slot `slot` of `to`. Slot 0 must come first.
@@ -187,7 +187,7 @@ TM_FN auto gather_fours(const Offsets<T>& offsets, Base... base) {
 template <int half, class Raw, int... i>
 TM_FN Raw interleave(const Raw& a, const Raw& b, std::integer_sequence<int, i...>) {
   constexpr int size = sizeof...(i);
-  return __builtin_shufflevector(a, b, (half * size / 2 + i / 2 + i % 2 * size)...);
+  return shuffle<(half * size / 2 + i / 2 + i % 2 * size)...>(a, b);
 }
 
 // Writes lane 0 of every vector, then lane 1, and so on. The count is a power of two.

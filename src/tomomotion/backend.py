@@ -11,6 +11,7 @@ for a view that is not finite or is degenerate: whatever depends on that view be
 import functools
 import importlib
 import os
+import re
 from types import ModuleType
 from typing import Literal, NamedTuple
 
@@ -236,9 +237,21 @@ _RUNNERS = {"cpu": _run_on_cpu, "cuda": _run_on_cuda}
 
 
 def _explained(error: Exception, module: ModuleType) -> RuntimeError:
+    """The error with advice that suits it, going by the words of ``cudaGetErrorString``."""
+    if "out of memory" in str(error):
+        return torch.OutOfMemoryError(
+            f"CUDA error: {error}. Loading the kernels takes a little memory outside torch's "
+            "cache: call torch.cuda.empty_cache(), or use fewer views at a time."
+        )
+    if re.search("driver|kernel image|PTX|device function|CUDA-capable|symbol", str(error)):
+        return RuntimeError(
+            f"CUDA error: {error}. tomomotion's kernels were built with CUDA {module.toolkit} for "
+            f"the architectures {module.architectures}, and may not suit this card or driver. "
+            + _REBUILD
+        )
     return RuntimeError(
-        f"CUDA error: {error}. tomomotion's kernels were built with CUDA {module.toolkit} for the "
-        f"architectures {module.architectures}, and may not suit this card or driver. {_REBUILD}"
+        f"CUDA error: {error}. It may stem from earlier work on the GPU; to find the call, "
+        "run again with CUDA_LAUNCH_BLOCKING=1."
     )
 
 

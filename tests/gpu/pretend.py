@@ -1,12 +1,14 @@
 """A second device for machines that have only a CPU.
 
 Its tensors say that they are on ``meta``, but hold values, so estimators can branch on them. As on
-a GPU, mixing them with CPU tensors or handing them to NumPy raises. Whatever would make the host
-wait for a GPU is recorded.
+a GPU, mixing them with CPU tensors or handing them to NumPy raises, and so does whatever CUDA
+refuses under ``torch.use_deterministic_algorithms``. Whatever would make the host wait for a GPU
+is recorded.
 """
 
 import contextlib
 import os
+import re
 import traceback
 from unittest import mock
 
@@ -30,6 +32,26 @@ _WAITING = (
     aten.masked_select,
     aten.nonzero,
 )
+
+# What torch.use_deterministic_algorithms documents as raising on CUDA, by the names of aten.
+_NOT_DETERMINISTIC = re.compile(
+    r"(avg_pool3d|_?adaptive_(avg_pool[23]|max_pool2)d|fractional_max_pool.d|reflection_pad.d"
+    r"|upsample_(bi|tri)?(linear|cubic).d(_aa)?|grid_sampler_.d|_ctc_loss|_embedding_bag)_backward"
+    r"|max_unpool.d|nll_loss(2d)?_forward|put_?|histc"
+)
+
+
+def _is_deterministic(func, args):
+    op = func.overloadpacket
+    if op in (aten.median, aten.nanmedian):
+        return len(args) == 1  # with a dimension it also returns indices
+    if op in (aten.cumsum, aten.cumsum_):
+        return not (args[0].is_floating_point() or args[0].is_complex())
+    if op is aten.bincount:
+        return len(args) == 1 or args[1] is None
+    if op in (aten.scatter_reduce, aten.scatter_reduce_):
+        return args[4] != "prod"
+    return not _NOT_DETERMINISTIC.fullmatch(op.__name__)
 
 
 class Elsewhere(Tensor):
@@ -80,6 +102,9 @@ class _Operations(TorchDispatchMode):
         if func.namespace == "tomomotion":  # written in Python, so it is under test too
             with self:
                 return func._op_dk(torch._C.DispatchKey.CompositeExplicitAutograd, *args, **kwargs)
+
+        if there and not _is_deterministic(func, args):
+            raise RuntimeError(f"{func} would raise on CUDA with deterministic algorithms.")
 
         lands_there = target in (None, DEVICE)
         if op in (aten._to_copy, aten.copy_):

@@ -114,7 +114,7 @@ def test_more_blocks_than_any_grid_holds_are_launched(controls):
 def test_work_goes_to_torchs_device_and_stream_and_errors_say_what_to_do(controls, setting):
     setattr(controls, setting, 0)
     scan = problem((2, 2, 2), (2, 2), 1, cone=False)
-    with routed("emulated"), pytest.raises(RuntimeError, match=r"wrong device or stream.*nvcc"):
+    with routed("emulated"), pytest.raises(RuntimeError, match=r"wrong device or stream.*BLOCKING"):
         scan.solve("joseph", "project", None)
 
 

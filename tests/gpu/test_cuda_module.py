@@ -55,6 +55,25 @@ def test_without_the_module_a_cuda_tensor_gets_told_how_to_build_it(missing):
             backend.project("joseph", backend.Views(vectors, metric, True), x, y)
 
 
+@pytest.mark.parametrize(
+    ("words", "advice"),
+    [
+        ("out of memory", "empty_cache"),
+        ("no kernel image is available for execution on the device", "nvcc"),
+        ("the provided PTX was compiled with an unsupported toolchain.", "nvcc"),
+        ("CUDA driver version is insufficient for CUDA runtime version", "nvcc"),
+        ("an illegal memory access was encountered", "CUDA_LAUNCH_BLOCKING"),
+    ],
+)
+def test_only_an_unsuitable_build_gets_told_to_rebuild(monkeypatch, words, advice):
+    module = mock.Mock(Error=OSError, **{"device_count.side_effect": OSError(words)})
+    monkeypatch.setattr(backend, "cuda_module", lambda: module)
+    with pytest.raises(RuntimeError, match=advice) as caught:
+        backend.cuda_device_count()
+    assert ("pip install" in str(caught.value)) == (advice == "nvcc")
+    assert isinstance(caught.value, torch.OutOfMemoryError) == (words == "out of memory")
+
+
 def test_a_device_without_kernels_is_refused():
     views, x, y, _ = problem((3, 3, 3), (3, 3), 1, cone=True)
     views = backend.Views(views.vectors.to("meta"), views.metric.to("meta"), True)

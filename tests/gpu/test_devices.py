@@ -46,6 +46,15 @@ def with_gradients(function):
     return task
 
 
+def curved(A):
+    return tm.operator(
+        A.volume,
+        A.geometry.replace(
+            det_radius=torch.tensor(900.0).to(A.geometry.vectors, non_blocking=True)
+        ),
+    )
+
+
 def second_order(A, x, y, motion):
     loss = (A(x, pose=pose_of(motion)) - y).square().sum()
     return torch.autograd.grad(loss, x, create_graph=True)[0]
@@ -90,6 +99,7 @@ PROJECTIONS = {
     "continuous": lambda A, x, y, m: tm.operator(A, model="siddon")(x, pose=pose_of(m)),
     "batch": lambda A, x, y, m: A(torch.stack([x, 2 * x]), pose=pose_of(m)),
     "second order": second_order,
+    "curved": lambda A, x, y, m: curved(A).T(curved(A)(x, pose=pose_of(m))),
 }
 DIFFERENTIABLE = {
     **PROJECTIONS,
@@ -103,6 +113,8 @@ DIFFERENTIABLE = {
 TASKS = {
     **{name: with_gradients(function) for name, function in DIFFERENTIABLE.items()},
     "jacobian": lambda A, x, y, m: A.jacobian(x, pose=pose_of(m)),
+    "curved jacobian": lambda A, x, y, m: curved(A).jacobian(x, pose=pose_of(m)),
+    "curved points": lambda A, x, y, m: [curved(A).geometry.project_point(m[0])],
     "pose on the cpu": lambda A, x, y, m: A.jacobian(x, pose=pose_of(m.cpu())),
     "out": lambda A, x, y, m: [A(x, out=torch.empty_like(y))],
     "short scan": lambda A, x, y, m: [tm.fdk(tm.operator(A.volume, A.geometry[:11]), y[:, :11])],
@@ -178,6 +190,9 @@ def test_the_pretend_device_catches_what_a_gpu_would():
             torch.ones(3)[there.long()]
         with pytest.raises((RuntimeError, TypeError), match="numpy"):
             there.numpy()
+        for refused in (there.nanmedian, there.cumsum):
+            with pytest.raises(RuntimeError, match="deterministic"):
+                refused(0)
 
 
 @pytest.mark.parametrize("task", PROJECTIONS)

@@ -1,5 +1,7 @@
 """The bridge's guards, and its use of ASTRA's GPU interface."""
 
+import functools
+
 import numpy as np
 import pytest
 import torch
@@ -60,25 +62,26 @@ def test_astras_backend_is_refused_without_a_gpu(monkeypatch):
 
 @pytest.fixture
 def astra_gpu(monkeypatch):
-    """ASTRA with a GPU, or else with the three calls that need one answered by the CPU kernels."""
+    """ASTRA with a GPU, or else with the calls that need one answered by the CPU kernels."""
     astra = pytest.importorskip("astra")
     projectors = {}
     if not astra.use_cuda():
 
-        def create(kind, pg, vg, options):
+        def create(kind, pg, vg):
             assert kind == "cuda3d"
             projectors[id(pg)] = tm.operator(vg, pg)
             return id(pg)
 
-        def run(projector, voxels, pixels, mode, way):
-            assert (voxels.dtype, pixels.dtype, mode) == (np.float32, np.float32, 1)
-            A = projectors[projector]
+        def run(way, projector, *ids):
+            A, (voxels, pixels) = projectors[projector], map(astra.data3d.get_shared, ids)
             A(voxels, out=pixels) if way == "FP" else A.T(pixels, out=voxels)
 
         monkeypatch.setattr(astra, "use_cuda", lambda: True)
         monkeypatch.setattr(astra, "create_projector", create)
         monkeypatch.setattr(astra.projector3d, "delete", projectors.pop)
-        monkeypatch.setattr(pytest.importorskip("astra.experimental"), "direct_FPBP3D", run)
+        module = pytest.importorskip("astra.experimental")
+        for way in ("FP", "BP"):
+            monkeypatch.setattr(module, f"accumulate_{way}", functools.partial(run, way))
     yield
     assert not projectors
 
@@ -93,3 +96,20 @@ def test_astras_backend_gives_the_native_values_and_gradients():
         results.append([y, x, *(torch.autograd.grad(r.square().sum(), shift)[0] for r in (x, y))])
     for found, expected in zip(*results, strict=True):
         assert distance(found, expected) < 0.02  # ASTRA's textures interpolate with 8 bits
+
+
+@pytest.mark.usefixtures("astra_gpu")
+def test_a_failure_inside_astra_raises_and_frees_its_objects(monkeypatch):
+    astra, linked = pytest.importorskip("astra"), []
+
+    def fail(projector, *ids):
+        linked.extend(ids)
+        raise astra.log.AstraError("Failed to perform FP.")
+
+    monkeypatch.setattr("astra.experimental.accumulate_FP", fail)
+    with pytest.raises(RuntimeError, match="ASTRA's projector failed: Failed to perform FP"):
+        tm.operator(VOLUME, GEOMETRY, backend="astra")(X)
+    assert len(linked) == 2
+    for each in linked:
+        with pytest.raises(astra.log.AstraError):
+            astra.data3d.get_shared(each)

@@ -225,5 +225,4 @@ def test_joseph_agrees_with_rtks(radius):
     step.Update()
     theirs = torch.from_numpy(itk.array_from_image(step.GetOutput())).transpose(0, 1).flip(0, 2)
     ours = tm.operator(volume, geometry)(x)
-    print(distance(ours, theirs))
-    assert distance(ours, theirs) < 1e-3
+    assert distance(ours, theirs) < 1e-4

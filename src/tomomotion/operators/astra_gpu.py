@@ -1,5 +1,6 @@
 """``backend="astra"``: the bridge around ASTRA's own GPU projectors."""
 
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
@@ -8,8 +9,6 @@ from torch import Tensor
 
 from ..geometry import Geometry, Volume
 from .bridge import BridgedKernels
-
-_SET = 1  # ASTRA's mode that overwrites the output
 
 
 def astra_kernels() -> BridgedKernels:
@@ -39,17 +38,25 @@ def _run(way: str, volume: Volume, geometry: Geometry, data: Tensor) -> Tensor:
     rows, cols = geometry.det_shape
     data = data.float().contiguous()
     out = data.new_zeros((rows, geometry.num_angles, cols) if way == "FP" else volume.shape)
-    options = {}
-    if data.is_cuda:
-        torch.cuda.synchronize(data.device)  # ASTRA works on streams of its own
-        options["GPUindex"] = data.device.index
-    projector = astra.create_projector("cuda3d", geometry.to_astra(), volume.to_astra(), options)
-    try:
-        voxels, pixels = (data, out) if way == "FP" else (out, data)
-        with torch.cuda.device_of(data):
-            astra.experimental.direct_FPBP3D(projector, _link(voxels), _link(pixels), _SET, way)
-    finally:
-        astra.projector3d.delete(projector)
+    voxels, pixels = (data, out) if way == "FP" else (out, data)
+    vg, pg = volume.to_astra(), geometry.to_astra()
+    with torch.cuda.device_of(data), ExitStack() as cleanup:
+        if data.is_cuda:
+            torch.cuda.synchronize(data.device)  # ASTRA works on streams of its own
+            astra.set_gpu_index(data.device.index)  # these calls ignore a projector's GPUindex
+        ids = [astra.create_projector("cuda3d", pg, vg)]
+        cleanup.callback(astra.projector3d.delete, ids[0])
+        for kind, layout, tensor in (("-vol", vg, voxels), ("-sino", pg, pixels)):
+            ids.append(astra.data3d.link(kind, layout, _link(tensor)))
+            cleanup.callback(astra.data3d.delete, ids[-1])
+        try:
+            # Unlike direct_FPBP3D, which would leave zeros, these two raise when they fail.
+            getattr(astra.experimental, f"accumulate_{way}")(*ids)
+        except astra.log.AstraError as error:
+            raise RuntimeError(
+                f"ASTRA's projector failed: {error} If its GPU is out of memory, use fewer views "
+                "at a time, or free what torch has cached with torch.cuda.empty_cache()."
+            ) from error
     return out
 
 

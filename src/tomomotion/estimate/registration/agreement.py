@@ -58,4 +58,6 @@ def _median_correlation(sums: Tensor) -> Tensor:
     patches = correlation(*sums.unbind(1)).masked_fill(~has_detail, torch.nan)
     # Where noise drowns single patches, those with the most detail are pooled.
     pooled = correlation(*(sums * (simulated >= simulated.mean(1, True))[:, None]).sum(2).unbind(1))
-    return torch.where(has_detail.sum(1) >= 8, patches.nanmedian(1).values, pooled)
+    return torch.where(
+        has_detail.sum(1) >= 8, patches.nanquantile(0.5, 1, interpolation="lower"), pooled
+    )
