@@ -38,9 +38,8 @@ def grid(shape=(3, 48, 48), voxel=(1, 1, 1), center=(0, 0, 0)):
 def ball_scan(geometry, radius=RADIUS):
     """Exact chord lengths, averaged over 2×2 rays in each pixel."""
     rows, columns = geometry.det_shape
-    source, detector, v, u = geometry.vectors.numpy().transpose(1, 0, 2)[:, :, None]
-    r, c = ((np.arange(2 * n) - n + 0.5) / 2 for n in (rows, columns))
-    pixels = detector + r[:, None, None, None] * v + c[:, None] * u
+    pixels = geometry.resampled((2 * rows, 2 * columns)).pixel_positions().numpy()
+    source = geometry.vectors.numpy()[:, :1]
     rays = pixels - source if geometry.is_cone else source
     miss = (np.cross(pixels - CENTER, rays) ** 2).sum(-1) / (rays**2).sum(-1)
     chords = 2 * np.sqrt(np.maximum(radius**2 - miss, 0))

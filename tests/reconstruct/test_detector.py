@@ -1,4 +1,4 @@
-"""Detectors that do not face the source.
+"""Detectors that are curved, or do not face the source.
 
 The centre of a ball gets its density times the measured fraction of the frequency domain.
 """
@@ -6,13 +6,79 @@ The centre of a ball gets its density times the measured fraction of the frequen
 import numpy as np
 import pytest
 import torch
-from ball_scans import CENTER, VALUE, ball_scan, grid, laminography, tomosynthesis
+from ball_scans import (
+    CENTER,
+    FULL,
+    VALUE,
+    ball_scan,
+    degrees,
+    distances,
+    edited,
+    grid,
+    laminography,
+    orbit,
+    tomosynthesis,
+    wobble,
+    worst_error,
+)
 
 import tomomotion as tm
 
 pytestmark = pytest.mark.filterwarnings("ignore::tomomotion.MissingDataWarning")
 
 MIDDLE = grid((1, 2, 2), center=CENTER)
+
+
+def wide(angles, radius, columns=80, turn=0.0):
+    """A fan of about a radian, turned about the source by so many columns."""
+    view = tm.cone_vec(
+        shape=(12, columns),
+        src_pos=(0, -45, 0),
+        det_pos=(0, 35, 0),
+        det_v=(1.5, 0, 0),
+        det_u=(0, 0, 1),
+        det_radius=radius,
+    )
+    view = tm.Pose(rotation=(turn / 80, 0, 0), center=(0, -45, 0)) * view
+    return tm.Pose(rotation=np.outer(angles, (1, 0, 0))) * view
+
+
+CYLINDERS = {
+    "about the source": wide(FULL, 80),
+    "about the axis": wide(FULL, 35),
+    "nearly flat": wide(FULL, 1e4),
+    "quarter offset": wide(FULL, 80, turn=0.25),
+    "short": wide(degrees(240, 120), 80),
+    "half fan": wide(degrees(360, 180), 80, columns=56, turn=16),
+    "moving": wobble(90, 1, 0.5) * wide(FULL, 80),
+    "sideways": edited(orbit(FULL), lambda s, d, v, u: (s, d, u, v), (72, 12)).replace(
+        det_radius=30
+    ),
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", CYLINDERS)
+def test_a_uniform_ball_comes_back_from_a_cylinder(name):
+    A, y = tm.operator(grid((1, 48, 48)), CYLINDERS[name]), ball_scan(CYLINDERS[name])
+    assert worst_error(tm.fdk(A, y), A.volume) < 0.01
+
+
+def test_a_cylinder_loses_no_sharpness():
+    volume, edges = grid((1, 96, 96), voxel=(0.5, 0.5, 0.5)), []
+    curved = wide(degrees(360, 240), 80)
+    for geometry in (curved, tm.Geometry(curved.vectors, (12, 88), True)):
+        x = tm.fdk(tm.operator(volume, geometry), ball_scan(geometry))
+        edges.append(np.square(np.gradient(x[0])).sum())
+    assert edges[0] > 0.93 * edges[1]
+
+
+def test_wls_on_a_cylinder_improves_on_fdk():
+    A = tm.operator(grid((12, 24, 24), (2, 2, 2)), wide(degrees(360, 12), 80).resampled((6, 40)))
+    y = ball_scan(A.geometry)
+    truth = VALUE * (distances(A.volume) < 15)[5:7]
+    x = tm.wls(A, y, nonnegative=True, total_variation=0.1)
+    assert np.std(x[5:7] - truth) < 0.7 * np.std(tm.fdk(A, y)[5:7] - truth)
 
 
 @pytest.mark.parametrize("tilt", [30, 45, 60])
@@ -46,8 +112,11 @@ def test_the_image_is_the_same_whichever_way_the_detector_lies():
         assert (image - images[0]).norm() < 0.03 * images[0].norm()
 
 
-def test_gradients_pass_through_the_resampling():
-    A = tm.operator(grid((2, 3, 3)), laminography("shifting", views=8, shape=(9, 10)))
+@pytest.mark.parametrize(
+    "geometry", [laminography("shifting", views=8, shape=(9, 10)), wide(degrees(360, 8), 20, 12)]
+)
+def test_gradients_pass_through_the_resampling(geometry):
+    A = tm.operator(grid((2, 3, 3)), geometry)
     y, t = (
         torch.randn(s, dtype=torch.float64).requires_grad_() for s in ((2, *A.range_shape), (8, 3))
     )

@@ -19,9 +19,10 @@ import tomomotion as tm
 pytestmark = pytest.mark.filterwarnings("error")
 
 VOLUME, VIEW = grid((12, 20, 20), voxel=(2, 2, 2)), orbit([0.0])
-ONE = helix(1.0)
+ONE, CURVED = helix(1.0), VIEW.replace(det_radius=240)
 SCANS = {
     **{f"pitch {pitch}": helix(pitch) for pitch in (0.5, 0.7, 1.0, 1.2, 1.4, -1.0)},
+    **{f"curved, pitch {pitch}": helix(pitch, view=CURVED) for pitch in (0.5, 1.0, 1.4)},
     "views that differ from turn to turn": helix(0.6, per_turn=67.3),
     "shuffled": ONE[np.random.default_rng(0).permutation(len(ONE))],
     "uneven": helix(1.0, per_turn=144)[[k for k in range(528) if k % 2 or k % 200 < 100]],

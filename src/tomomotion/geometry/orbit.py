@@ -130,6 +130,8 @@ def is_sideways(geometry: Geometry, orbit: Orbit) -> bool:
 
 def transposed(geometry: Geometry) -> Geometry:
     """The same detector with rows and columns exchanged."""
+    if geometry.is_curved:
+        raise ValueError("A cylindrical detector must curve around the rotation axis here.")
     vectors = geometry.vectors[:, [0, 1, 3, 2]]
     return geometry.replace(vectors=vectors, det_shape=geometry.det_shape[::-1])
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import grid_sample
 
 from ..geometry import Geometry
-from ..geometry.orbit import Orbit, is_sideways, pixel_steps, transposed
+from ..geometry.orbit import NoOrbitError, Orbit, is_sideways, pixel_steps, transposed
 from .settings import FDK
 
 Reader = Callable[[slice, slice], Tensor]
@@ -18,8 +18,8 @@ Reader = Callable[[slice, slice], Tensor]
 class UprightDetector:
     """A flat detector whose rows run across the rotation axis, within 50°.
 
-    Usually that is the real one, or its transpose. A detector that does not turn with the source,
-    as in much laminography, is resampled.
+    Usually that is the real one, or its transpose. A cylindrical detector is resampled, and so is
+    one that does not turn with the source, as in much laminography.
 
     Attributes:
         geometry: This detector.
@@ -29,11 +29,15 @@ class UprightDetector:
 
     def __init__(self, geometry: Geometry, orbit: Orbit) -> None:
         self.real, self.sideways = geometry, is_sideways(geometry, orbit)
+        geometry = _flattened(geometry) if geometry.is_curved else geometry
         geometry = transposed(geometry) if self.sideways else geometry
         across, steps = pixel_steps(geometry, orbit)
         climb, run = (steps * geometry.vectors[:, 2:].norm(dim=2)).abs().unbind(1)
-        self.is_resampled = bool((climb > FDK.steepest * run).any())
-        self.geometry = _turned(geometry, across, orbit) if self.is_resampled else geometry
+        spins = bool((climb > FDK.steepest * run).any())
+        self.geometry = _turned(geometry, across, orbit) if spins else geometry
+        self.is_resampled = spins or self.real.is_curved
+        # Unless a cylinder lies across them, this detector's columns are straight on the real one.
+        self._is_ruled = not (self.real.is_curved and (spins or self.sideways))
 
     def sample(self, read: Reader, views: slice, rows: Tensor) -> Tensor:
         """``(..., n, views, columns)`` for ``(n, views)`` or ``(n, 1)`` row numbers."""
@@ -47,18 +51,29 @@ class UprightDetector:
     def _places(self, views: slice, rows: Tensor) -> Tensor:
         """``(views, n, columns, 2)``: where pixels lie on the real detector, from its first one."""
         (height, width), real = self.geometry.det_shape, self.real[views]
-        _, detector, v, u = self.geometry.vectors[views, :, None].unbind(1)
-        first = (
-            detector
-            - (height - 1) / 2 * v
-            + (torch.arange(width).to(u)[:, None] - (width - 1) / 2) * u
-        )
-        # A column is a straight line on both detectors, so two rows tell all.
-        start, second = real.project_point(first), real.project_point(first + v)
-        middle = (start.new_tensor(real.det_shape) - 1) / 2
-        return torch.addcmul(
-            (start + middle)[:, None], rows.T[..., None, None].to(v), (second - start)[:, None]
-        )
+        _, detector, v, u = self.geometry.vectors[views, :, None, None].unbind(1)
+        line = detector + (torch.arange(width).to(u)[:, None] - (width - 1) / 2) * u
+        heights = rows.T[..., None, None].to(v) - (height - 1) / 2
+        points = line + (torch.arange(2).to(v)[:, None, None] if self._is_ruled else heights) * v
+        places = real.project_point(points.flatten(1, 2)).unflatten(1, (-1, width))
+        places = places.nan_to_num(posinf=0.0) + (v.new_tensor(real.det_shape) - 1) / 2
+        return torch.lerp(places[:, :1], places[:, 1:], heights) if self._is_ruled else places
+
+
+def _flattened(geometry: Geometry) -> Geometry:
+    """The part of a cylinder's tangent plane that has the same rays, with pixels of the same size."""
+    (rows, columns), vectors = geometry.det_shape, geometry.vectors
+    edges = torch.cartesian_prod(*(vectors.new_tensor([-n / 2, n / 2]) for n in (rows, columns)))
+    seen = Geometry(vectors, 1, True).project_point(geometry.pixel_positions(edges))
+    left, right = seen[..., 1].mean(0).aminmax()
+    shape = (
+        rows + 2 * max(0, round(seen[..., 0].abs().max().item() - rows / 2)),
+        round((right - left).item()),
+    )
+    if shape[1] > FDK.widest * columns:
+        raise NoOrbitError("The detector's fan is too wide for filtered backprojection; use wls.")
+    source, detector, v, u = vectors.unbind(1)
+    return Geometry(torch.stack([source, detector + (left + right) / 2 * u, v, u], 1), shape, True)
 
 
 def _turned(geometry: Geometry, across: Tensor, orbit: Orbit) -> Geometry:

@@ -10,6 +10,7 @@ class FdkSettings:
 
     level: float = 0.02  # rows that climb less than this against the orbit are filtered as they lie
     steepest: float = 1.2  # rows that climb more are resampled: their filter would alias
+    widest: float = 4.0  # times its columns that a cylinder may need on a plane: a fan of 160°
     filter_pixels: int = 1 << 18  # filtered at a time, so that the spectra stay in the cache
     least_views: int = 16  # at least this many share one pass over the volume
     slab_voxels: int = 1 << 26  # in a slab of `out`; thinner slabs filter more rows twice
