@@ -16,6 +16,8 @@ SCANS = {
     "cover 140°, but 180°.*wedge of up to 40°": orbit(degrees(140, 70), "parallel"),
     "wedge": tomosynthesis("arc"),
     "tilted by 30°.*cone": laminography("facing", 30, views=20),
+    "stray by 18°": tm.Pose(rotation=np.sin(3 * FULL)[:, None] * 0.3 * orbit(FULL).det_u.numpy())
+    * orbit(FULL),
     "helix leaves gaps": helix(2.0),
     "helix leaves gaps: some": helix(1.3, view=orbit([0.0], **HALF_FAN)),
 }

@@ -82,7 +82,12 @@ class Coverage:
             )
         rays = geometry.det_pos - geometry.src_pos if geometry.is_cone else geometry.ray_dir
         sines = dot(rays, orbit.axis).detach() / rays.detach().norm(dim=1)
-        if (tilt := float(sines.square().mean().sqrt().asin())) > COVERAGE.cone:
+        if (stray := float(sines.asin().std())) > COVERAGE.stray:
+            found.append(
+                f"The rays stray by {math.degrees(stray):.0f}° from any one orbit, which filtered "
+                "backprojection assumes, so the values are wrong. Use tm.wls."
+            )
+        elif (tilt := float(sines.mean().abs().asin())) > COVERAGE.cone:
             found.append(
                 f"The rays are tilted by {math.degrees(tilt):.0f}° out of the orbit's plane, as in "
                 "laminography: a cone of directions about the axis is missing, so the values are "

@@ -61,7 +61,7 @@ class UprightDetector:
 
 
 def _flattened(geometry: Geometry) -> Geometry:
-    """The part of a cylinder's tangent plane that has the same rays, with pixels of the same size."""
+    """The part of a cylinder's tangent plane that has its rays, with pixels of the same size."""
     (rows, columns), vectors = geometry.det_shape, geometry.vectors
     edges = torch.cartesian_prod(*(vectors.new_tensor([-n / 2, n / 2]) for n in (rows, columns)))
     seen = Geometry(vectors, 1, True).project_point(geometry.pixel_positions(edges))

@@ -34,6 +34,7 @@ class CoverageSettings:
     wedge: float = math.radians(3)  # of missing directions, which lowers values by under 2%
     field: float = 0.9  # the fraction of the field of view in which lines are counted
     cone: float = math.radians(14)  # between rays and orbit plane; more lowers values by over 3%
+    stray: float = math.radians(8)  # the standard deviation of that angle, beyond any motion
     matter: float = 0.25  # of the largest value: more is no mere streak
     edge: float = 0.2  # of the largest mean of a column: an outermost one with more is truncated
 
