@@ -187,6 +187,16 @@ def test_one_row_and_a_2d_volume_are_a_curved_fan_beam():
     assert_close(*(torch.autograd.grad(y.square().sum(), radius) for y in (A(x), B(x[None]))))
 
 
+@pytest.mark.parametrize(("value", "words"), [(-3.0, "positive"), (1.0, "curves too far")])
+def test_a_radius_that_an_optimiser_ruined_is_refused(value, words):
+    radius = torch.tensor(90.0, requires_grad=True)
+    A = tm.operator(grid((4, 4, 4)), curved((4, 4), random(1, 3), radius))
+    with torch.no_grad():
+        radius.fill_(value)
+    with pytest.raises(ValueError, match=words):
+        A(torch.ones(4, 4, 4))
+
+
 def test_projectors_that_need_a_flat_detector_refuse_by_name():
     volume, geometry = grid((4, 4, 4)), curved((4, 4), random(1, 3), 90)
     for model in ("distance", "footprint"):

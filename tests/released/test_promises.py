@@ -66,6 +66,13 @@ def test_every_stored_object_opens_whole(release, again):
     assert objects["volume"].shape == x.shape
 
 
+def test_an_operator_on_astras_backend_names_no_private_module(release, monkeypatch):
+    monkeypatch.setattr(pytest.importorskip("astra"), "use_cuda", lambda: True)
+    A = pickle.loads((release / "objects.pkl").read_bytes())["operators"]["plain"]
+    B = tm.operator(A, gradient="continuous", backend="astra")
+    assert stored_again(B).kernels == B.kernels
+
+
 def test_a_state_dict_loads(release):
     objects = pickle.loads((release / "objects.pkl").read_bytes())
     module = tm.nn.Motion(objects["operators"]["plain"], knots=4)

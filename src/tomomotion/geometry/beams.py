@@ -234,6 +234,12 @@ class Geometry(Packed):
         self._require_flat("A tomosipo geometry")
         return hosts.tomosipo().from_astra(self.to_astra())
 
+    def _is_learnt(self) -> bool:
+        """Whether an optimiser may have changed the values since they were checked."""
+        return any(
+            part is not None and part.requires_grad for part in (self._vectors, self._radius)
+        )
+
     def _require_flat(self, target: str) -> None:
         if self.is_curved:
             raise ValueError(

@@ -7,6 +7,7 @@ from .. import _checks
 from ..arrays import send
 from . import cylinder, motion
 from .beams import Geometry, point_rows
+from .inputs import is_at_hand
 from .pose import ToPose, as_pose
 from .volume import Volume
 
@@ -35,6 +36,8 @@ def index_views(
     vectors = send(vectors, device)
     radius = geometry.det_radius if curve else None
     if radius is not None:
+        if geometry._is_learnt() and is_at_hand(vectors) and is_at_hand(radius):
+            cylinder.check(vectors.detach(), radius.detach(), geometry.det_shape[1])
         sag, angle = cylinder.curve(vectors, _savable(send(radius, device)))
         vectors = torch.cat([vectors, sag[:, None]], 1)
     is_point = point_rows(vectors, geometry.is_cone)

@@ -24,11 +24,15 @@ def astra_kernels() -> BridgedKernels:
             "backend='astra' needs a CUDA GPU that ASTRA can use, but astra.use_cuda() is False. "
             "Leave out backend to run on tomomotion's own kernels."
         )
-    return BridgedKernels(_build, astra_weight=True)
+    return BridgedKernels(astra_projectors, astra_weight=True)
 
 
-def _build(volume: Volume, geometry: Geometry) -> tuple[Any, Any]:
+def astra_projectors(volume: Volume, geometry: Geometry) -> tuple[Any, Any]:
+    """The ``build`` of this bridge."""
     return partial(_run, "FP", volume, geometry), partial(_run, "BP", volume, geometry)
+
+
+_build = astra_projectors  # its name in pickles of 0.1.0
 
 
 def _run(way: str, volume: Volume, geometry: Geometry, data: Tensor) -> Tensor:
