@@ -25,6 +25,7 @@ def angles_in(tmp_path, content):
         "-10.5\n0.25\n20\n".encode("utf-16-be"),
         "1:\t-010.500\n2:\t000.250\n3:\t020.000\n",
         'Scan 7\n"Time";"Angle (deg)"\n3;-10,5\n5;0,25\n9;20\n',
+        "time,angle,\ns,deg,\n3,-10.5,\n5,0.25,\n9,20,\n",
         "angle,time\n-10.5,3\n0.25,5\n20,9\n",
         "Projections\tFrames\n2\t1\nProjection\tAngle(deg)\tTime(s)\n1\t-10.5\t3\n2\t.25\t5\n3\t20\t9",
     ],
@@ -39,6 +40,9 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, content):
     [
         ("", "holds no numbers"),
         ("1\nn/a\n3\n", "Line 2"),
+        ("n/a 1 2 3\n4 5 6 7\n", "line 1"),
+        ("1\n#DIV/0!\n3\n", "Line 2"),
+        ("1\n2\nangle\n3\n", "Line 3"),
         ("1\nnan\n3\n", "line 2"),
         ("1\n2 3\n4\n", "Line 2"),
         ("1 5\n7 3\n", "title the right one"),

@@ -1,6 +1,7 @@
 """Text as scanners, editors and spreadsheets save it: settings, and tables of numbers."""
 
 import codecs
+import itertools
 import math
 import re
 import unicodedata
@@ -18,7 +19,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|[-+]?(nan|inf)", re.I | re.ASCII)
-_COMMENT = re.compile(r"(^|\s)(#|%|//).*")
+_COMMENT = re.compile(r"(^|\s)(#(?!N/A|[A-Z/0]+[!?])|%|//).*")  # but not a spreadsheet's #DIV/0!
 _PUNCTUATION = str.maketrans("−–\f\v", "--  ", "\ufeff\u200b\x1a\x00")
 
 
@@ -97,7 +98,7 @@ class Table:
     Attributes:
         path: The file.
         rows: The words of each such line, by its number in the file.
-        titles: The words of the last line of text before the last row.
+        titles: What stands above each column.
         text: The whole file.
     """
 
@@ -127,32 +128,38 @@ def read_table(path: Path, *, after: str | None = None) -> Table:
 
     Args:
         path: The file.
-        after: A pattern. If a line of text matches it, the table starts below that line.
+        after: A pattern for the line of titles. One row above that line is not part of the table.
     """
     text = read_text(path)
     lines = [_COMMENT.sub("", line).strip() for line in text.split("\n")]
     separator = r"[\s;|,]+" if _commas_separate(lines) else r"[\s;|]+"
     rows: dict[int, list[str]] = {}
-    titles: list[str] = []
+    above: list[str] = []
     stray = None
     for number, (line, whole) in enumerate(zip(lines, text.split("\n"), strict=True), 1):
-        words = [word.strip("\"':°[]") for word in re.split(separator, line)]
-        words = [word for word in words if word]
-        if words and _NUMBER.fullmatch(words[0]):
+        words = [word for part in re.split(separator, line) if (word := part.strip("\"':°[]"))]
+        numeric = [bool(_NUMBER.fullmatch(word)) for word in words]
+        if words and (numeric[0] or 2 * sum(numeric) > len(words) + 1):
             if stray:
                 raise FileError(f"Line {stray[0]} of {path} is {stray[1]!r}, not a row of numbers.")
             rows[number] = words
-        elif (after and words and re.search(after, line, re.I)) or (whole.strip() and not rows):
-            rows, stray, titles = {}, None, _titles(whole)
+        elif not rows or (after and len(rows) == 1 and re.search(after, line, re.I)):
+            rows, stray = {}, None
+            above += [whole] * bool(whole.strip())
         elif words:
             stray = stray or (number, line[:40])
     if not rows:
         raise FileError(f"{path} holds no numbers.")
-    return Table(path, rows, titles, text)
+    # The titles are the last line that matches, and a line of units may follow them.
+    start = max(
+        (i for i, line in enumerate(above) if re.search(after or "", line, re.I)), default=0
+    )
+    titles = itertools.zip_longest(*map(_titles, above[start:]), fillvalue="")
+    return Table(path, rows, [" ".join(words).strip() for words in titles], text)
 
 
 def _titles(line: str) -> list[str]:
-    line = line.strip().lstrip("#%/ ")
+    line = line.strip().lstrip("#%/ ").rstrip(";,|")
     separator = r"[\t;|,]" if re.search(r"[\t;|,]", line) else r"\s+(?![(\[])"
     return [title.strip("\"' ") for title in re.split(separator, line)]
 
