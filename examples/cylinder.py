@@ -19,25 +19,27 @@ parser.add_argument("--output", type=Path, default=Path("."), help="folder for t
 args = parser.parse_args()
 if not args.small and (args.scan is None or not args.scan.is_file()):
     parser.error("give the path of the scan, or --small")
-pixels, views = (25, 36) if args.small else (175, 360)
-
-# --8<-- [start:geometry]
-pitch, angles = 0.7405 * 175 / pixels, -np.linspace(0, 2 * np.pi, views, endpoint=False)
-pg = astra.create_proj_geom("cone", pitch, pitch, pixels, pixels, angles, 308.7, 149)
-vg = astra.create_vol_geom(pixels, pixels, pixels, *(-43.75, 43.75) * 3)
-A = tm.operator(vg, pg)
-# --8<-- [end:geometry]
+args.output.mkdir(parents=True, exist_ok=True)
+path, pixel_size = args.scan, 0.7405
 
 if args.small:
-    off_axis = tm.Pose(translation=A.geometry.det_u)
-    y = A(tm.phantom.spine(pixels), pose=off_axis).numpy()
-else:
-    import tifffile
+    path, pixel_size, angles = args.output / "small.tif", 5.0, -np.radians(np.linspace(0, 359, 36))
+    pg = astra.create_proj_geom("cone", pixel_size, pixel_size, 25, 25, angles, 308.7, 149)
+    A = tm.operator(astra.create_vol_geom(25, 25, 25, *(-43.75, 43.75) * 3), pg)
+    y = A(tm.phantom.spine(25), pose=tm.Pose(translation=A.geometry.det_u))
+    tm.io.write_volume(path, 49_000 * (-y).exp().permute(1, 2, 0), overwrite=True)
 
-    # --8<-- [start:load]
-    counts = tifffile.imread(args.scan).transpose(2, 0, 1)  # the axis is horizontal in the images
-    y = -np.log(counts.clip(1) / np.float32(49_000))
-    # --8<-- [end:load]
+# --8<-- [start:load]
+scan = tm.io.read_scan(
+    path,
+    angles="0:-359",
+    axis="horizontal",
+    pixel_size=pixel_size,
+    source_to_axis=308.7,
+    source_to_detector=457.7,
+)
+A, y = scan.operator(), scan.projections[:]
+# --8<-- [end:load]
 
 # --8<-- [start:align]
 fit = tm.align(A, y)
@@ -52,15 +54,12 @@ follow = tm.autofocus(A, y, region=region, free=("across", "along"), initial=fit
 # --8<-- [end:bead]
 
 images = {"nominal": before, "aligned": after, "bead in focus": tm.fdk(A, y, pose=follow.pose)}
-inner = (slice(pixels // 8, -pixels // 8),) * 3  # the collimator's shadow lights up the rim
+inner = (slice(len(y) // 8, -len(y) // 8),) * 3  # the collimator's shadow lights up the rim
 peaks = {name: np.sort(x[inner], axis=None)[-50:].mean() for name, x in images.items()}
-axis = fit.geometry.to_matrices()[:, :, 3]
-print(fit)
-print(f"The axis is {(axis[:, 0] / axis[:, 2]).mean() - (pixels - 1) / 2:+.2f} columns off centre.")
+print(fit.summary())
 for name, peak in peaks.items():
     print(f"The 50 brightest voxels, {name}: {peak / peaks['nominal']:.2f} times the nominal")
 
-args.output.mkdir(parents=True, exist_ok=True)
 figure = tm.plot.slices(images, at=bead, window=(0, peaks["nominal"] / 2))
 figure.savefig(args.output / "cylinder-slices.png")
 tm.plot.motion(fit).savefig(args.output / "cylinder-motion.png")

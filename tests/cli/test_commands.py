@@ -8,6 +8,7 @@ import pytest
 import scanner_files as files
 import tifffile
 import torch
+from gpu import pretend
 from scanner_files import CONE, counts
 
 import tomomotion as tm
@@ -63,6 +64,15 @@ def test_reconstruct_repeats_it_from_the_fit_also_on_disk(run, aligned, tmp_path
     assert tm.io.read_volume(tmp_path / "b.h5").data.shape == (20, 20, 20)
     assert "another geometry" in run(*words, tmp_path / "c.tif", "--reverse").err
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.nii.gz", "b.h5"]
+
+
+def test_the_work_stays_on_the_chosen_device(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(volumes, "choose_device", lambda *_: pretend.DEVICE)
+    run("simulate", tmp_path / "a.nx", "--pixels", 16, "--views", 16)
+    with pretend.second_device():
+        result = run("align", tmp_path / "a.nx", "-o", tmp_path / "out", "--json")
+    assert json.loads(result.out)["values"]["device"]["value"] == str(pretend.DEVICE)
+    assert tm.io.read_volume(tmp_path / "out/volume.tif").data.max() > 0.01
 
 
 def test_imods_files_describe_the_images_as_stored(run, found, tmp_path):

@@ -14,7 +14,7 @@ DEGREES = np.arange(60) * 6.0
 
 def scan_of(folder, images, **options):
     tifffile.imwrite(folder / "a.tif", images)
-    return read_scan(folder / "a.tif", angles=f"0:{6 * len(images) - 6}", air=AIR, **options)
+    return read_scan(folder / "a.tif", angles=f"0:{6 * len(images) - 6}", **{"air": AIR} | options)
 
 
 @pytest.fixture(scope="module")
@@ -59,6 +59,14 @@ def test_dead_stuck_and_marked_pixels_are_filled_in(tmp_path):
     scan = scan_of(tmp_path, images, bad_pixels=marked)
     assert scan.values["bad_pixels"].value == 3
     assert np.abs(scan.projections[:4] - chords(DEGREES).swapaxes(0, 1)[:4]).max() < 0.05
+
+
+def test_a_wide_dead_gap_is_bridged_and_masked(tmp_path):
+    flat = np.full((28, 48), AIR)
+    flat[:, 40:47] = flat[:6] = 0
+    scan = scan_of(tmp_path, (counts(DEGREES) * (flat > 0)).astype("u2"), flats=flat, air=1)
+    assert np.array_equal(scan.mask, flat > 0)
+    assert np.abs(scan.projections[:, 15] - chords(DEGREES)[15]).max() < 1e-3
 
 
 def test_rings_removes_stripes_and_keeps_the_object(tmp_path):

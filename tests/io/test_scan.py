@@ -65,6 +65,15 @@ def test_patterns_lists_and_arrays_give_the_same(folder):
         assert np.allclose(scan.values["angles"].value, ANGLES)
 
 
+def test_flats_and_darks_are_not_taken_for_views_or_passed_over_in_silence(folder):
+    with pytest.warns(UserWarning, match=r"dark_0\.tif may be darks"):
+        read_scan(folder / "View*")
+    write_series(folder, "empty{}.tif", np.full((2, ROWS, COLUMNS), AIR, "u2"))
+    for path in (folder, folder / "*.tif"):
+        scan = read_scan(path, flats=folder / "empty*", darks=folder / "dark_0.tif")
+        assert len(scan.geometry) == 60
+
+
 def test_the_scan_reconstructs_to_its_attenuation(stack):
     scan = read_scan(stack, angles=ANGLES, **CONE)
     assert scan.volume.shape == (ROWS, COLUMNS, COLUMNS)

@@ -52,7 +52,9 @@ def _run(options: argparse.Namespace) -> Result:
             return options.run(options)
     except KeyboardInterrupt:
         message, status = "Interrupted. Nothing was written.", Exit.INTERRUPTED
-    except MemoryError:
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and not re.search("allocate|out of memory", str(error)):
+            raise
         message, status = "There is not enough memory. Try --binning.", Exit.FAILED
     except (OSError, ValueError, ImportError) as error:
         message, status = printable(" ".join(str(error).splitlines())), Exit.FAILED

@@ -53,9 +53,9 @@ class Reconstructor:
     """
 
     def __init__(self, scan: Scan, options: argparse.Namespace) -> None:
-        _, views, columns = scan.projections.shape
+        views, across = len(scan.geometry), sorted(scan.volume.shape)[1]
         most = options.voxels or max(_FEWEST_VOXELS, _VOXELS_PER_VIEW * views)
-        factor = math.ceil(columns / most)
+        factor = math.ceil(across / most)
         self.scan, self._options = scan.binned(factor), options
         self._volume_bytes = 4 * math.prod(self.scan.volume.shape)
         self.device = choose_device(options.device, size_in_bytes(scan) + self._volume_bytes)

@@ -17,7 +17,7 @@ class CorrectionSettings:
         stuck_contrast: A pixel that never changes is stuck if it differs from its neighbours by
             this fraction of the images' range.
         fill_radius: How many pixels away the values that replace a bad pixel may lie.
-        least_transmission: Stands in where no pixel within that radius has a positive count.
+        least_transmission: Stands in where a good pixel and all within that radius count nothing.
         ring_width: The columns of the median filter that tells stripes from the object.
         ring_views: The most views that are averaged to find the stripes.
     """
@@ -60,7 +60,8 @@ class Correction:
         if self.log:
             invalid |= images <= 0
         if invalid.any():
-            _fill(images, invalid, SETTINGS.least_transmission if self.log else 0.0)
+            far = _fill(images, invalid, SETTINGS.least_transmission if self.log else 0.0)
+            _bridge(images, invalid, far & self.bad[rows], air=float(self.log))
         return images
 
     def finish(self, images: np.ndarray) -> np.ndarray:
@@ -68,8 +69,8 @@ class Correction:
         return np.negative(np.log(images, out=images), out=images) if self.log else images
 
 
-def _fill(images: np.ndarray, invalid: np.ndarray, fallback: float) -> None:
-    """Replace each invalid pixel by the mean of the nearest valid ones in its image."""
+def _fill(images: np.ndarray, invalid: np.ndarray, fallback: float) -> np.ndarray:
+    """Replace invalid pixels by the mean of the nearest valid ones. Return those that have none."""
     view, row, column = np.nonzero(invalid)
     images[invalid] = fallback
     height, width = images.shape[1:]
@@ -85,6 +86,16 @@ def _fill(images: np.ndarray, invalid: np.ndarray, fallback: float) -> None:
         done = count > 0
         images[view[done], row[done], column[done]] = total[done] / count[done]
         view, row, column = view[~done], row[~done], column[~done]
+    far = np.zeros_like(invalid)
+    far[view, row, column] = True
+    return far
+
+
+def _bridge(images: np.ndarray, invalid: np.ndarray, gaps: np.ndarray, air: float) -> None:
+    """Interpolate along the rows over wide gaps, such as those between a detector's modules."""
+    for line in zip(*np.nonzero(gaps.any(2)), strict=True):
+        known, wanted = np.flatnonzero(~invalid[line]), np.flatnonzero(gaps[line])
+        images[line][wanted] = np.interp(wanted, known, images[line][known]) if len(known) else air
 
 
 def binned(images: np.ndarray, rows: int, columns: int) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -41,6 +41,17 @@ def find_series(folder: Path) -> list[list[Path]]:
     return list(groups.values())
 
 
+def reference_files(header: Header) -> set[Path]:
+    """The files of the flats, darks and bad pixels that are known so far."""
+    stacks = [header.get(name) for name in (*_WORDS, "bad_pixels")]
+    return {file.resolve() for stack in stacks for file in getattr(stack, "files", ())}
+
+
+def without(paths: Sequence[Path], taken: Collection[Path]) -> list[Path]:
+    """Those ``paths`` that do not lead to one of the ``taken`` files."""
+    return [path for path in paths if not taken or path.resolve() not in taken]
+
+
 def kind_of(path: Path, folder: Path) -> str:
     """``"flats"``, ``"darks"`` or ``"projections"``, by the last word of its path that tells."""
     name = str(path.relative_to(folder).with_suffix("")).lower().replace("open_beam", "openbeam")
@@ -53,9 +64,11 @@ def kind_of(path: Path, folder: Path) -> str:
     return "projections"
 
 
-def find_projections(folder: Path, prefix: str | None = None) -> list[Path]:
+def find_projections(
+    folder: Path, prefix: str | None = None, taken: Collection[Path] = ()
+) -> list[Path]:
     """The files named ``prefix`` and a number, or else the folder's one series of projections."""
-    groups = find_series(folder)
+    groups = [kept for group in find_series(folder) if (kept := without(group, taken))]
     if prefix:
         name = re.compile(rf"{re.escape(prefix)}_?\d+", re.I)
         for group in groups:  # the folder's own come before its subfolders'
@@ -86,6 +99,16 @@ def find_references(header: Header, folder: Path, projections: Sequence[Path]) -
         paths = [path for path in others if kind_of(path, folder) == kind]
         if paths and kind not in header.values:
             header.set(kind, open_series(paths), name_range(paths))
+
+
+def warn_of_references(header: Header, projections: Sequence[Path]) -> None:
+    """Of flats and darks beside or among the images that were named, which are not used as such."""
+    folder = projections[0].parent
+    images = [path for path in listing(folder) if suffix(path) in OPENERS]
+    for kind in _WORDS:
+        paths = [path for path in images if kind_of(path, folder) == kind]
+        if paths and kind not in header.values and not set(projections) <= set(paths):
+            header.warn(f"{name_range(paths)} may be {kind}. If so, give them, or the folder.")
 
 
 def check_numbering(header: Header, paths: Sequence[Path], views: int) -> None:
@@ -123,6 +146,9 @@ def name_range(paths: Sequence[Path]) -> str:
 
 def open_projections(header: Header, paths: Sequence[Path]) -> Stack:
     """A numbered series of projections."""
+    # Where the last image is optional, a series that starts at 2 has the right length.
+    if len(header.counts) > 1 and re.search(r"(\D|00)2$", paths[0].stem):
+        raise FileError(f"{paths[0].with_stem(paths[0].stem[:-1] + '1')} is missing.")
     stack = open_series(paths)
     check_numbering(header, paths, len(stack))
     return stack

@@ -55,6 +55,11 @@ def build_geometry(header: Header) -> Geometry:
         else:
             geometry = header.build(header)
             geometry = transposed(geometry) if is_horizontal(header) else geometry
+        if abs(header.get("axis_offset", 0)) > geometry.det_shape[1]:
+            raise FileError(
+                f"axis_offset is {header['axis_offset']:g}, far outside the images of "
+                f"{header.path}. It counts pixels from their centre."
+            )
         if roll := header.get("roll"):
             geometry = _rolled(geometry, roll)
         return shifted(geometry, -header.get("row_offset", 0), -header.get("axis_offset", 0))

@@ -15,6 +15,7 @@ from ..geometry import Geometry, Volume, as_geometry
 from ..operators import Operator, operator
 from .angles import match_angles
 from .conjugates import check_orbit
+from .corrections import binned
 from .files import FileError, NoImagesError, ToPath, ToPaths, expand, is_paths
 from .geometries import finish_header, geometry_of
 from .header import Header, Value, describe, tabulate
@@ -55,6 +56,13 @@ class Scan:
     def unit(self) -> str:
         """The unit of length: ``"mm"``, ``"angstrom"``, or ``"pixel"`` if none is known."""
         return self.values["unit"].value
+
+    @property
+    def mask(self) -> np.ndarray:
+        """``(rows, columns)``, false at the pixels that are mostly filled in; for ``mask=``."""
+        images = self.projections
+        bad = images.correction.bad[np.ix_(images.rows, images.columns)]
+        return binned(bad[None], *images.binning)[0] <= 0.5
 
     def operator(self, **options: Any) -> Operator:
         """``tm.operator(scan.volume, scan.geometry, **options)``."""

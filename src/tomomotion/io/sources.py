@@ -21,6 +21,9 @@ from .folders import (
     name_range,
     open_projections,
     open_series,
+    reference_files,
+    warn_of_references,
+    without,
 )
 from .formats import bruker, dicom, hdf5, imod, mrc, nikon, radiographs, rtk, vectors, waygate
 from .formats.metaimage import MetaImage
@@ -63,8 +66,10 @@ def _read_files(paths: list[Path], header: Header, images: list[Path] | None) ->
     if kind in _COMPANIONS and (main := beside(path, path.stem + _COMPANIONS[kind])):
         path, kind = main, suffix(main)
     if kind in OPENERS:
+        paths = without(paths, reference_files(header)) or paths
         header.format = "images"
         header.images = lambda: open_projections(header, paths)
+        warn_of_references(header, paths)
         _find_angles(header, path.parent, path.stem if len(paths) == 1 else None)
     elif kind not in (*_READERS, *_METAIMAGE) and dicom.is_dicom(path):
         radiographs.read_header(paths, header)
@@ -107,7 +112,7 @@ def _read_folder(folder: Path, header: Header, images: list[Path] | None) -> Non
     if found := [path for path in files if suffix(path) not in OPENERS and dicom.is_dicom(path)]:
         _read_files(found, header, images)
         return
-    paths = images or find_projections(folder)
+    paths = images or find_projections(folder, taken=reference_files(header))
     header.format = "images"
     header.images = lambda: open_projections(header, paths)
     find_references(header, folder, paths)

@@ -105,6 +105,11 @@ def _set_pixel_size(header: Header, group: Any, *pairs: tuple[str, str]) -> None
             header.default("pixel_size", (height or width, width), f"{header.path.name}: {pair[1]}")
             header.default("unit", "mm", f"{header.path.name}: {pair[1]}")
             return
+        size = group.get(pair[1])
+        if getattr(size, "dtype", np.dtype("S")).kind == "f" and "pixel_size" not in header.values:
+            header.warn(
+                f"{pair[1]} in {header.path.name} is no length with a unit, and is not used."
+            )
 
 
 def _read_exchange(file: Any, header: Header) -> None:

@@ -1,6 +1,5 @@
 """Nikon (X-Tek): ``.xtekct``, with the angles in ``.ang`` or ``_ctdata.txt``."""
 
-import re
 from pathlib import Path
 
 import numpy as np
@@ -49,8 +48,6 @@ def read_header(path: Path, header: Header) -> None:
         name = file.text(_MAIN, "InputName") or file.text(_MAIN, "Name") or path.stem
         prefix = name + file.text(_MAIN, "InputSeparator")
         paths = find_projections(folder if folder.is_dir() else path.parent, prefix)
-        if header.counts and re.search(r"(?<!\d)0*2$", paths[0].stem):
-            raise FileError(f"The image before {paths[0]} is missing.")
         return open_projections(header, paths)
 
     header.images = images

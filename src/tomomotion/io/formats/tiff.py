@@ -4,6 +4,7 @@ import contextlib
 import logging
 import math
 import re
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -38,20 +39,18 @@ def open_images(path: Path) -> Stack:
         if len(pages) * (each := math.prod(first.shape) // math.prod(size)) < count:
             raise FileError(f"{path} is truncated: it has {len(pages)} of its {count} images.")
         each = 1 if is_colour else each
-        numbers = [page.index for page in pages]
+        numbers, lock = [page.index for page in pages], threading.Lock()
 
     def frame(index: int, rows: slice) -> np.ndarray:
         page = pages[index // each]
         try:
-            with page.parent.filehandle.lock:
-                page.parent.filehandle.open()
+            with lock, contextlib.closing(page.parent.filehandle) as handle:
+                handle.open()
                 image = page.asarray(maxworkers=1)
         except (ValueError, ImportError) as error:
             if "imagecodecs" not in str(error):
                 raise
             image = _decode_with_pillow(path, numbers[index // each])
-        finally:
-            page.parent.filehandle.close()
         image = image[..., :3].mean(-1) if is_colour else image
         return image.reshape(-1, *size)[index % each, rows]
 
