@@ -40,6 +40,16 @@ def test_what_is_written_reads_back(tmp_path_factory, name, cone, mirrored, seed
     assert same_rays(read_geometry(path), geometry)
 
 
+@pytest.mark.parametrize("radius", [150, 700])
+@pytest.mark.parametrize("name", ["a.txt", "a.xml"])
+def test_a_curved_detector_reads_back_and_is_cropped_along_its_arc(tmp_path, name, radius):
+    write_geometry(tmp_path / name, geometry := wobbly(True, det_radius=radius))
+    assert same_rays(read_geometry(tmp_path / name), geometry)
+    tm.io.write_volume(tmp_path / "b.tif", np.ones((5, 20, 30), "u2"))
+    scan = tm.io.read_scan(tmp_path / "b.tif", geometry=tmp_path / name, columns=slice(17, 29))
+    assert torch.allclose(scan.geometry.pixel_positions(), geometry.pixel_positions()[:, :, 17:29])
+
+
 @pytest.mark.parametrize("cone", [True, False])
 def test_bare_numbers_are_recognised(tmp_path, cone):
     geometry = wobbly(cone)

@@ -145,6 +145,9 @@ def test_the_other_headers(data_dir, tmp_path):
     assert np.allclose(
         np.loadtxt(tmp_path / "a.xf"), np.loadtxt(folder / "imod/TS_001.xf"), atol=2e-3
     )
+    curved = read_geometry(folder / "rtk/docs_example.xml", shape=(384, 512), pixel_size=0.8)
+    assert curved.det_radius.tolist() == [1536, 1536]
+    assert np.allclose(curved.src_pos[0], (32.2354, 0, -999.4803))
     table = read_geometry(data_dir / "projtable.txt", shape=(150, 200), pixel_size=1)
     assert np.allclose(table.src_pos[0], (0, 0, 600))
     assert np.allclose(table.project_point((0, 0, 0)), 0.5)

@@ -4,31 +4,21 @@ from typing import Any
 
 import numpy as np
 
-from ..geometry import Geometry, Volume, as_geometry
+from ..geometry import Geometry, Volume
 from .files import FileError, reading
 from .header import Header
 
 _UPRIGHT = 0.7  # the least cosine between an axis and the columns that run along it
 
 
-def from_xyz(vectors: np.ndarray, shape: Any, *, is_cone: bool, radius: float = 0.0) -> Geometry:
+def from_xyz(vectors: np.ndarray, shape: Any, *, is_cone: bool, radius: Any = None) -> Geometry:
     """From ASTRA's ``(views, 4, 3)``: the source or ray, the centre, u and v, as ``(x, y, z)``."""
-    table, kind = vectors.reshape(-1, 12), "cone_vec" if is_cone else "parallel3d_vec"
-    if radius:
-        table, kind = np.column_stack([table, np.full(len(table), radius)]), "cyl_cone_vec"
-    return as_geometry(
-        {"type": kind, "DetectorRowCount": shape[0], "DetectorColCount": shape[1], "Vectors": table}
-    )
+    return Geometry(vectors[:, [0, 1, 3, 2], ::-1].copy(), shape, is_cone, radius)
 
 
 def to_xyz(geometry: Geometry) -> np.ndarray:
     """The vectors that ``from_xyz`` takes."""
-    return geometry.to_astra()["Vectors"][:, :12].reshape(-1, 4, 3).copy()
-
-
-def radius_of(geometry: Geometry) -> float:
-    """The radius of a cylindrical detector, or 0 for a flat one."""
-    return float(geometry.to_astra()["Vectors"][0, 12:].sum())
+    return geometry.vectors[:, [0, 1, 3, 2]].flip(2).numpy(force=True)
 
 
 def circle_frames(angles: np.ndarray) -> np.ndarray:
@@ -84,7 +74,7 @@ def _circle(header: Header) -> Geometry:
 
 def transposed(geometry: Geometry) -> Geometry:
     """For images whose rows and columns are exchanged."""
-    if radius_of(geometry):
+    if geometry.is_curved:
         raise ValueError("The images of a curved detector cannot be transposed.")
     vectors = geometry.vectors[:, [0, 1, 3, 2]]
     return geometry.replace(vectors=vectors, det_shape=geometry.det_shape[::-1])
@@ -100,19 +90,13 @@ def _rolled(geometry: Geometry, roll: float) -> Geometry:
 
 def shifted(geometry: Geometry, rows: float, columns: float) -> Geometry:
     """With the detector's centre moved to this pixel, along its own surface."""
-    source, center, u, v = to_xyz(geometry).swapaxes(0, 1)
-    if radius := radius_of(geometry):
-        width = np.linalg.norm(u, axis=1, keepdims=True)
-        inward = np.cross(u, v)
-        inward *= np.sign(((source - center) * inward).sum(1, keepdims=True))
-        inward /= np.linalg.norm(inward, axis=1, keepdims=True)
-        sin, cos = np.sin(columns * width / radius), np.cos(columns * width / radius)
-        center = center + radius * (sin * u / width + (1 - cos) * inward)
-        u = cos * u + sin * width * inward
-    else:
-        center = center + columns * u
-    vectors = np.stack([source, center + rows * v, u, v], 1)
-    return from_xyz(vectors, geometry.det_shape, is_cone=geometry.is_cone, radius=radius)
+    vectors = geometry.vectors.clone()
+    vectors[:, 1] = geometry.pixel_positions((rows, columns))
+    if geometry.is_curved:  # the tangent is parallel to a chord about its point
+        left, right = (geometry.pixel_positions((rows, columns + side)) for side in (-1, 1))
+        scale = geometry.det_u.norm(dim=1) / (right - left).norm(dim=1)
+        vectors[:, 3] = (right - left) * scale[:, None]
+    return geometry.replace(vectors=vectors)
 
 
 def is_about_z(geometry: Geometry) -> bool:

@@ -251,7 +251,10 @@ def _use_geometry(header: Header, given: dict[str, Any], views: int) -> None:
             if other.span:
                 match_angles(other, views)
             parts.append(build_geometry(other))
-        geometry = parts[0].replace(vectors=torch.cat([part.vectors for part in parts]))
+        if len({(part.is_cone, part.is_curved) for part in parts}) > 1:
+            raise FileError(f"The geometries beside {path} differ in their beams or detectors.")
+        vectors = np.concatenate([part.to_astra()["Vectors"] for part in parts])
+        geometry = as_geometry({**parts[0].to_astra(), "Vectors": vectors})
         header.warnings += other.warnings
         header.set("geometry", other.format, f"given: {other.path.name}")
         header.default("unit", other.get("unit", "mm"), "the geometry's")

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 from ...geometry import Geometry
 from ..files import FileError, check_size, listing, reading, require, suffix
 from ..header import Header
-from ..orbit import from_xyz, radius_of, to_xyz
+from ..orbit import from_xyz, to_xyz
 from ..text import read_text, to_number
 from .metaimage import MetaImage
 
@@ -82,7 +82,7 @@ def read_header(path: Path, header: Header, images: Path | None = None) -> None:
         for name in list(_NAMES)[1:] if is_cone else ():
             used[_NAMES[name]] = np.copysign(header[name], parameters[_NAMES[name]])
         vectors = _to_vectors(used, np.zeros(2) if first is None else first + half, steps, radius)
-        return from_xyz(vectors, header["shape"], is_cone=is_cone, radius=radius)
+        return from_xyz(vectors, header["shape"], is_cone=is_cone, radius=radius or None)
 
     header.build = build
 
@@ -198,7 +198,7 @@ def _to_matrices(p: Parameters) -> np.ndarray:
 def _from_vectors(geometry: Geometry, center: np.ndarray) -> Parameters:
     """The inverse of ``_to_vectors``."""
     source, detector, u, v = to_xyz(geometry).swapaxes(0, 1)
-    radius = radius_of(geometry)
+    radius = _radius(geometry)
     if not geometry.is_cone:  # RTK's parallel rays meet the detector squarely
         ray = _unit(source)
         detector, u, v = (w - ray * (w * ray).sum(1, keepdims=True) for w in (detector, u, v))
@@ -208,12 +208,13 @@ def _from_vectors(geometry: Geometry, center: np.ndarray) -> Parameters:
         raise ValueError("RTK needs rectangular pixels of one size. Write ASTRA's vectors instead.")
     frame = np.stack([u, v, np.cross(u, v)], 1)
     arc = np.zeros(len(u))
-    if radius:  # of the frames that RTK allows, take that which faces the isocentre
+    if radius:  # RTK's gantry has the cylinder's axis at x = 0, so it is turned along the arc
         facing = np.sign(((source - detector) * frame[:, 2]).sum(1))
         if (facing < 0).any():
             raise ValueError("RTK needs det_u × det_v to face the source of a curved detector.")
         middle = detector + radius * frame[:, 2]
-        arc = np.arctan2(-(middle * u).sum(1), (middle * frame[:, 2]).sum(1))
+        arc = np.arctan2((middle * u).sum(1), (middle * frame[:, 2]).sum(1))
+        arc = (arc + np.pi / 2) % np.pi - np.pi / 2
         frame = Rotation.from_euler("y", -arc[:, None]).as_matrix() @ frame
         detector = middle - radius * frame[:, 2]
     with warnings.catch_warnings():
@@ -229,6 +230,14 @@ def _from_vectors(geometry: Geometry, center: np.ndarray) -> Parameters:
     offset[:, 0] += radius * arc
     values = gantry, near, far, *source.T[:2], *offset.T, in_plane, out_of_plane
     return dict(zip(_PARAMETERS, values, strict=True))
+
+
+def _radius(geometry: Geometry) -> float:
+    """RTK's 0 stands for a flat detector."""
+    radii = {0.0} if geometry.det_radius is None else set(geometry.det_radius.tolist())
+    if len(radii) > 1:
+        raise ValueError("RTK needs one radius for all views. Write ASTRA's vectors instead.")
+    return radii.pop()
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:
@@ -251,7 +260,7 @@ def to_text(geometry: Geometry, origin: Any = None) -> str:
         f"origin {_words(first)} -->",
         f'<{_ROOT} version="3">',
     ]
-    if radius := radius_of(geometry):
+    if radius := _radius(geometry):
         lines.append(f"  <{_RADIUS}>{_words([radius])}</{_RADIUS}>")
     for view, matrix in enumerate(_to_matrices(parameters)):
         lines.append("  <Projection>")

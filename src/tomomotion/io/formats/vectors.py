@@ -8,7 +8,7 @@ import numpy as np
 from ...geometry import Geometry, from_matrices
 from ..files import FileError, check_size
 from ..header import Header
-from ..orbit import from_xyz, radius_of, to_xyz
+from ..orbit import from_xyz
 from ..text import Table, read_table, read_text, to_number
 
 SUFFIXES = (".txt", ".csv", ".tsv", ".dat", ".geom", ".vec")
@@ -40,11 +40,9 @@ def read_header(path: Path, header: Header) -> None:
         if kind == "matrices":
             P = numbers.reshape(-1, 3, 4)
             return from_matrices(P, shape=header["shape"], pixel_size=header.get("pixel_size"))
-        radii = numbers[:, 12:]
-        if radii.size and np.ptp(radii):
-            raise FileError(f"The radius of the detector changes between the views of {path}.")
         vectors, is_cone = numbers[:, :12].reshape(-1, 4, 3), kind != "parallel3d_vec"
-        return from_xyz(vectors, header["shape"], is_cone=is_cone, radius=radii[:1].sum())
+        radius = numbers[:, 12] if kind == "cyl_cone_vec" else None
+        return from_xyz(vectors, header["shape"], is_cone=is_cone, radius=radius)
 
     header.build = build
 
@@ -119,15 +117,12 @@ def _is_pixel(u: np.ndarray, v: np.ndarray, steady: bool = True) -> bool:
 
 def to_text(geometry: Geometry, kind: str | None, separator: str) -> str:
     """One view a line, below a title that ``numpy.loadtxt`` skips."""
-    vectors, radius = to_xyz(geometry), radius_of(geometry)
-    own = "cyl_cone_vec" if radius else "cone_vec" if geometry.is_cone else "parallel3d_vec"
+    astra = geometry.to_astra()
+    own, numbers = astra["type"], astra["Vectors"]
     if kind not in (None, own, "matrices"):
         raise ValueError(f"kind must be {own!r} or 'matrices' for this geometry, not {kind!r}.")
     title = "# {}: {} rows, {} columns".format(kind or own, *geometry.det_shape)
-    numbers = vectors.reshape(-1, 12)
     if kind == "matrices":
         numbers = geometry.to_matrices().numpy(force=True).reshape(-1, 12)
-        title += f", pixel {np.linalg.norm(vectors[0, 2:], axis=1).prod() ** 0.5:.17g}"
-    elif radius:
-        numbers = np.column_stack([numbers, np.full(len(numbers), radius)])
+        title += f", pixel {geometry.vectors[0, 2:].norm(dim=1).prod().sqrt():.17g}"
     return "\n".join([title, *(separator.join(map(repr, row)) for row in numbers.tolist()), ""])
