@@ -41,3 +41,17 @@ def test_bad_figures_are_refused():
         tm.plot.slices(x[0])
     with pytest.raises(ValueError, match="shape of measured"):
         tm.plot.overlay(x, x[1:])
+
+
+def test_the_motion_of_a_fit_has_bands_and_shades_its_doubtful_views():
+    beam = tm.parallel_vec(
+        shape=2, ray_dir=(0, 1, 0), det_pos=np.zeros((6, 3)), det_v=(1, 0, 0), det_u=(0, 0, 1)
+    )
+    converged, covariance = np.array([1, 1, 0, 0, 1, 1], bool), np.tile(9 * np.eye(6), (6, 1, 1))
+    fit = tm.Fit(tm.Pose(np.ones((6, 3))), beam, np.ones(6), converged, covariance=covariance)
+    panel = tm.plot.motion(fit).axes[0]
+    heights = panel.collections[0].get_paths()[0].vertices[:, 1]
+    assert (heights.min(), heights.max()) == (1 - 6, 1 + 6)
+    (shade,) = panel.patches
+    corners = shade.get_patch_transform().transform(shade.get_path().vertices)[:, 0]
+    assert (corners.min(), corners.max()) == (1.5, 3.5)

@@ -60,12 +60,13 @@ def _add_doubts(panels: Any, fit: Any) -> None:
     edges = np.diff(np.array(fit.converged.tolist(), dtype=int), prepend=1, append=1)
     for part, (panel, scale) in enumerate(zip(panels, (1, 180 / np.pi), strict=True)):
         values = scale * curves[part].reshape(-1, 3)
-        # A parameter that the data leave open has a band that would flatten all the curves.
-        panel.set_ylim(panel.get_ylim())
+        # Room for a typical band. That of a parameter that is left open would flatten the curves.
+        room = 2 * scale * np.median(std[:, 3 * part : 3 * part + 3]) if len(std) else 0
+        panel.set_ylim(np.add(panel.get_ylim(), np.nan_to_num([-room, room], posinf=0, neginf=0)))
         for index in range(3) if len(std) else ():
             middle, half = values[:, index], 2 * scale * std[:, 3 * part + index]
             views = np.arange(len(half))
-            panel.fill_between(views, middle - half, middle + half, fc=f"C{index}", alpha=0.2)
+            panel.fill_between(views, middle - half, middle + half, fc=f"C{index}", alpha=0.15)
         for start, stop in np.flatnonzero(edges).reshape(-1, 2) if len(values) > 1 else ():
             panel.axvspan(start - 0.5, stop - 0.5, fc="C3", alpha=0.12)
 

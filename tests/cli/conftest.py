@@ -1,5 +1,6 @@
 import contextlib
 import io
+import json
 from types import SimpleNamespace
 
 import numpy as np
@@ -26,9 +27,12 @@ def run():
 def aligned(run, tmp_path_factory):
     """The README's first command, at a small size."""
     folder = tmp_path_factory.mktemp("aligned")
-    assert run("simulate", folder / "head.nx", "--pixels", 40, "--views", 60).status == 0
+    truth = run("simulate", folder / "head.nx", "--pixels", 40, "--views", 60, "--json")
     words = "align", folder / "head.nx", "-o", folder / "out", "--json", "--save-projections"
-    return SimpleNamespace(scan=folder / "head.nx", out=folder / "out", result=run(*words))
+    offset, result = json.loads(truth.out)["axis_offset"], run(*words)
+    return SimpleNamespace(
+        scan=folder / "head.nx", out=folder / "out", result=result, offset=offset
+    )
 
 
 @pytest.fixture

@@ -120,11 +120,16 @@ def test_dxchange_has_its_angles_in_either_unit(tmp_path, convert):
     assert explained(read_scan(tmp_path / "a.h5", pixel_size=0.5)) < 1e-3
 
 
-@pytest.mark.parametrize("fault", ["link", "virtual", "empty", "huge"])
+@pytest.mark.parametrize("fault", ["link", "soft", "virtual", "empty", "half", "huge"])
 def test_hdf5_data_that_are_not_there_are_named(tmp_path, fault):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         if fault == "link":
             file["exchange/data"] = h5py.ExternalLink("gone.h5", "/data")
+        elif fault == "soft":
+            file["outer"] = h5py.ExternalLink("gone.h5", "/data")
+            file["exchange/data"] = h5py.SoftLink("/outer")
+        elif fault == "half":
+            file.create_dataset("exchange/data", (2, 3, 4), "u2", chunks=(1, 3, 4))[0] = 1
         elif fault == "virtual":
             layout = h5py.VirtualLayout((2, 3, 4), "u2")
             layout[:] = h5py.VirtualSource("gone.h5", "data", (2, 3, 4))
@@ -132,7 +137,9 @@ def test_hdf5_data_that_are_not_there_are_named(tmp_path, fault):
         else:
             shape = (2, 10**6, 10**6) if fault == "huge" else (2, 3, 4)
             file.create_dataset("exchange/data", shape, "u2", chunks=(1, 3, 4))
-    message = {"empty": "none was written", "huge": "limits"}.get(fault, r"gone\.h5")
+    message = {"empty": "none was written", "half": "1 of", "huge": "limits"}.get(
+        fault, r"gone\.h5"
+    )
     with pytest.raises(FileError, match=message):
         read_scan(tmp_path / "a.h5", angles="0:90")
 

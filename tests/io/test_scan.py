@@ -32,6 +32,7 @@ def folder(tmp_path):
     write_series(folder / "Flats", "image_{}.tif", flats)
     write_series(folder, "dark_{}.tif", [dark.astype("u2")])
     np.savetxt(folder / "Angles.txt", DEGREES)
+    tm.io.write_volume(folder / "earlier result.mrc", np.ones((2, 2, 2)))
     return folder
 
 

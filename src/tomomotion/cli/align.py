@@ -10,13 +10,20 @@ from typing import Any
 import numpy as np
 import torch
 
-from .. import Fit, Geometry, Pose, Volume, align
+from .. import Fit, Geometry, Pose, Volume, align, operator
 from ..io import Scan, write_geometry, write_motion, write_volume
 from ..io.orbit import is_about_z, shifted, transposed
 from . import report
 from .outputs import add_output_arguments, staged
 from .result import Exit, Result, fit_facts, value_facts
-from .scans import add_scan_arguments, count, input_files, is_reversed, load_scan, projections_on
+from .scans import (
+    add_scan_arguments,
+    count,
+    input_files,
+    is_reversed,
+    load_scan,
+    projections_on,
+)
 from .slices import cut, cut_anew, find_detail
 from .volumes import Reconstructor, add_volume_arguments
 
@@ -81,10 +88,9 @@ def run(options: argparse.Namespace) -> Result:
         )
         (stage / "report.html").write_text(page, encoding="utf-8", errors="backslashreplace")
 
-    axis = getattr(fit, "axis", None)
     facts = {
         "files": [options.output / name for name in (*written, "report.html")],
-        "axis": axis and dataclasses.asdict(axis),
+        "axis": (axis := getattr(fit, "axis", None)) and dataclasses.asdict(axis),
         **fit_facts(fit),
         "values": value_facts(values),
     }
@@ -96,7 +102,8 @@ def _estimate(scan: Scan, reconstruct: Reconstructor, options: argparse.Namespac
     is_same = reconstruct.scan is scan
     y = reconstruct.projections if is_same else projections_on(reconstruct.device, scan)
     settings = {name: getattr(options, name) for name in ("free", "knots", "resolution")}
-    return align(scan.operator(), y, progress=options.progress, **settings).to("cpu")
+    A = operator(reconstruct.scan.volume, scan.geometry)  # the voxels set how finely to align
+    return align(A, y, progress=options.progress, **settings).to("cpu")
 
 
 def _write_geometries(stage: Path, scan: Scan, geometry: Geometry, with_images: bool) -> None:

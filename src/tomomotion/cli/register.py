@@ -18,6 +18,7 @@ from .scans import (
     choose_device,
     input_files,
     load_scan,
+    mask_on,
     projections_on,
     size_in_bytes,
     sizes,
@@ -60,7 +61,8 @@ def run(options: argparse.Namespace) -> Result:
         A, x = operator(ct.volume, scan.geometry), torch.from_numpy(attenuation).to(device)
         settings = {"shared": options.shared, "initial": initial, "progress": options.progress}
         settings |= {"loss": options.loss} if options.loss else {}
-        fit = register(A, x, projections_on(device, scan), **settings).to("cpu")
+        y, mask = projections_on(device, scan), mask_on(device, scan)
+        fit = register(A, x, y, mask=mask, **settings).to("cpu")
         fit.save(stage / "fit.npz")
         write_motion(stage / "motion.csv", fit, names=scan.names)
         write_geometry(stage / "geometry.txt", fit.geometry)

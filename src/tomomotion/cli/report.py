@@ -94,23 +94,21 @@ def _panels(slices: Slices, window: tuple[float, float]) -> list[dict[str, Any]]
 
 
 def _axis_rows(fit: Fit, scan: Scan) -> list[tuple[str, str, str]]:
-    axis = getattr(fit, "axis", None)
-    if axis is None:
+    if (axis := getattr(fit, "axis", None)) is None:
         return []
     column = axis.offset + (scan.geometry.det_shape[1] - 1) / 2
-    rows = [
-        (
-            "Offset",
-            f"{axis.offset:+.2f} ± {axis.offset_std:.2g} pixels",
-            f"From the centre of the corrected images; the axis is at their column {column:.2f}.",
-        )
+    offset = _estimate(axis.offset, axis.offset_std, " pixels")
+    roll = _estimate(math.degrees(axis.roll), math.degrees(axis.roll_std), "°")
+    tilt = _estimate(math.degrees(axis.tilt), math.degrees(axis.tilt_std), "°")
+    return [
+        ("Offset", offset, f"At column {column:.2f}, after any transposition, crop and binning"),
+        ("Roll", roll, "Towards higher columns in higher rows"),
+        ("Tilt", tilt, "Away from the source in higher rows"),
     ]
-    for name, angle, std, meaning in (
-        ("Roll", axis.roll, axis.roll_std, "In the plane of the images."),
-        ("Tilt", axis.tilt, axis.tilt_std, "Towards the beam."),
-    ):
-        rows.append((name, f"{math.degrees(angle):+.3f}° ± {math.degrees(std):.2g}°", meaning))
-    return rows
+
+
+def _estimate(value: float, std: float, unit: str) -> str:
+    return f"{value:+.3f} ± {std:.3f}{unit}" if std else f"{value:+.3f}{unit}, not estimated"
 
 
 def _doubts(scan: Scan, fit: Fit) -> list[dict[str, Any]]:

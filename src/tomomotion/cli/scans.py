@@ -175,3 +175,9 @@ def projections_on(device: torch.device, scan: Scan) -> Any:
     if device.type != "cpu":
         return torch.from_numpy(np.asarray(scan.projections)).to(device)
     return scan.projections if size_in_bytes(scan) > _RESIDENT_BYTES else scan.projections[:]
+
+
+def mask_on(device: torch.device, scan: Scan) -> torch.Tensor | None:
+    """The pixels that were measured, unless that is all of them."""
+    mask = scan.mask
+    return None if mask.all() else torch.from_numpy(mask).to(device)

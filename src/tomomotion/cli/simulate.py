@@ -33,19 +33,23 @@ def run(options: argparse.Namespace) -> Result:
         raise ValueError(f"The file must end in one of {', '.join(SUFFIXES)}, unlike {path.name}.")
     with staged(path.parent, [path.name], [], options.overwrite) as stage:
         degrees = np.arange(options.views) * 360 / options.views
-        frames = _expose(options.pixels, degrees, np.random.default_rng(options.seed))
+        frames, offset = _expose(options.pixels, degrees, np.random.default_rng(options.seed))
         _write(stage / path.name, frames, degrees)
-    offset = _AXIS_OFFSET * options.pixels
     text = (
         f"Wrote {path}: {options.views} views of {options.pixels}² pixels. The head moves by up to "
         f"{_SHIFT:g} mm and {_DEGREES:g}° on each axis, and the rotation axis is "
-        f"{offset:g} pixels off centre."
+        f"{offset:.2f} pixels off centre on average."
     )
     return Result(text, {"files": [path], "axis_offset": offset})
 
 
-def _expose(pixels: int, degrees: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """A dark, a flat and the views, from a finer grid than they will be reconstructed on."""
+def _expose(
+    pixels: int, degrees: np.ndarray, random: np.random.Generator
+) -> tuple[np.ndarray, float]:
+    """A dark, a flat and the views, from a finer grid than they will be reconstructed on.
+
+    The axis's offset comes with them. No scan can tell it from the head's mean shift across it.
+    """
     outward, across, along = circle_frames(np.radians(degrees)).swapaxes(0, 1)
     center, pitch = -_BEHIND * outward - _AXIS_OFFSET * _WIDTH * across, _WIDTH / pixels
     vectors = np.stack([_SOURCE * outward, center, pitch * across, pitch * along], 1)
@@ -54,10 +58,12 @@ def _expose(pixels: int, degrees: np.ndarray, random: np.random.Generator) -> np
     shifts, angles = random.uniform(-1, 1, (2, _KNOTS, 3))
     pose = Pose.from_spline(_SHIFT * shifts, np.radians(_DEGREES * angles), views=len(degrees))
     A = operator(grid, from_xyz(vectors, (pixels, pixels), is_cone=True), detector_supersampling=2)
-    integrals = A(phantom.head(grid), pose=pose).numpy().swapaxes(0, 1)
+    head = phantom.head(grid).flip(0, 1)  # upright in images whose first row is on top
+    integrals = A(head, pose=pose).numpy().swapaxes(0, 1)
     flat = _PHOTONS * random.normal(1, 0.03, (1, pixels, pixels))
     counts = np.concatenate([0 * flat, flat, random.poisson(flat * np.exp(-integrals))])
-    return (counts + _DARK).round().astype(np.uint16)
+    offset = (pose.inv * A.geometry).project_point((0, 0, 0))[:, 1].mean()
+    return (counts + _DARK).round().astype(np.uint16), float(offset)
 
 
 def _write(path: Path, frames: np.ndarray, degrees: np.ndarray) -> None:

@@ -13,17 +13,19 @@ Point = tuple[int, int, int]
 
 
 def find_detail(volume: Any) -> Point:
-    """The voxel whose three slices have the most edges, within the central half of the volume."""
-    box = [slice(side // 4, side - side // 4) for side in volume.shape]
-    levels = range(volume.shape[0])[box[0]][:: -(-volume.shape[0] // (2 * _SEARCHED))]
-    along_z, plane = [], 0
+    """The voxel whose three slices cross the most edges, with a preference for the middle."""
+    levels = np.arange(0, volume.shape[0], -(-volume.shape[0] // _SEARCHED))
+    weights = [np.hanning(side + 2)[1:-1] ** 2 for side in volume.shape]
+    of_z, of_y, of_x = np.zeros((3, max(volume.shape)))
     for z in levels:
-        image = np.asarray(volume[z, box[1], box[2]], dtype=float)
-        energy = sum(np.diff(image, axis=a, prepend=image.take([0], a)) ** 2 for a in (0, 1))
-        along_z.append(np.sum(energy))
-        plane = plane + energy
-    y, x = (box[1 + axis].start + int(np.sum(plane, 1 - axis).argmax()) for axis in (0, 1))
-    return levels[int(np.argmax(along_z))], y, x
+        image = np.asarray(volume[z], dtype=float)
+        down, across = (np.diff(image, axis=a, prepend=image.take([0], a)) ** 2 for a in (0, 1))
+        of_z[z] = weights[1] @ (down + across) @ weights[2]
+        of_y[: len(image)] += weights[0][z] * across @ weights[2]
+        of_x[: len(image.T)] += weights[0][z] * weights[1] @ down
+    pairs = zip((of_z, of_y, of_x), weights, strict=True)
+    z, y, x = (int((edges[: len(weight)] * weight).argmax()) for edges, weight in pairs)
+    return z, y, x
 
 
 def cut(volume: Any, point: Point) -> list[np.ndarray]:

@@ -13,7 +13,7 @@ _MILLIMETRES = {
     1.0: ("mm", "millimeter", "millimetre"),
     1e-3: ("um", "micron", "micrometer", "micrometre", "u00b5m"),
     1e-6: ("nm", "nanometer", "nanometre"),
-    1e-7: ("angstrom",),
+    1e-7: ("a", "angstrom"),
     25.4: ("inch",),
 }
 
@@ -35,7 +35,7 @@ class Stored(NamedTuple):
 
 def in_millimetres(unit: str | None) -> float | None:
     """The length of a unit, or None if that is no known unit of length."""
-    name = plain((unit or "").replace("µ", "u").replace("Å", "angstrom")).removesuffix("s")
+    name = plain((unit or "").lower().replace("µ", "u").replace("å", "a")).removesuffix("s")
     return next((size for size, names in _MILLIMETRES.items() if name in names), None)
 
 

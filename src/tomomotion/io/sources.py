@@ -95,7 +95,12 @@ def _read_files(paths: list[Path], header: Header, images: list[Path] | None) ->
 def _read_folder(folder: Path, header: Header, images: list[Path] | None) -> None:
     """A scanner's header comes first, then a file that holds a whole scan, then loose images."""
     files = [path for path in listing(folder) if not path.is_dir()]
-    for kinds in (_VENDORS, (".nx", ".nxs"), hdf5.SUFFIXES, mrc.SUFFIXES, _METAIMAGE):
+    # Beside a series of images, a file that may hold either a scan or a volume is the latter.
+    has_series = (
+        sum(suffix(p) in OPENERS and kind_of(p, folder) == "projections" for p in files) > 2
+    )
+    ambiguous = () if has_series else (hdf5.SUFFIXES, mrc.SUFFIXES, _METAIMAGE)
+    for kinds in (_VENDORS, (".nx", ".nxs"), *ambiguous):
         found = [path for path in files if suffix(path) in kinds]
         found = [path for path in found if suffix(path) != ".log" or bruker.is_log(path)]
         if not found:
@@ -128,6 +133,8 @@ def _find_angles(header: Header, folder: Path, stem: str | None) -> None:
     tables = [path for path in listing(folder) if suffix(path) in (*vectors.SUFFIXES, *tilts)]
     named = [p for p in tables if p.stem.lower() == (stem or "").lower() and suffix(p) in tilts]
     found = named[:1] or [p for p in tables if any(w in p.stem.lower() for w in ("angle", "theta"))]
+    if not found and stem is None:
+        found = [path for path in tables if suffix(path) in tilts]
     if len(found) == 1:
         read_angles(header, found[0])
     elif found:

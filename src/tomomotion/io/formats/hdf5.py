@@ -45,19 +45,16 @@ def _get(group: Any, *names: str) -> Any:
     return next((item for name in names if (item := group.get(name)) is not None), None)
 
 
-def _images(group: Any, name: str, path: Path) -> Stack:
-    """A dataset of images, wherever it is linked from."""
+def _images(group: Any, name: str, path: Path, sparse: bool = False) -> Stack:
+    """A dataset of images, wherever it is linked from. Unless ``sparse``, all must be written."""
     dataset, where = group.get(name), f"{path.name}:{group.name.rstrip('/')}/{name}"
     if dataset is None:
         link = group.get(name, getlink=True)
-        while link is not None and not hasattr(link, "filename") and hasattr(link, "path"):
-            target = group.get(link.path, getlink=True)
-            if not hasattr(target, "filename"):
-                break
-            link = target
+        if hasattr(link, "path") and not hasattr(link, "filename"):  # it may lead to an outer link
+            link = group.get(link.path, getlink=True) or link
         if link is None:
             raise FileError(f"{path} lacks {group.name}/{name}.")
-        target = ":".join(filter(None, [getattr(link, "filename", ""), link.path]))
+        target = ":".join(filter(None, [getattr(link, part, "") for part in ("filename", "path")]))
         raise FileError(f"{path}: {group.name}/{name} links to {target}, which does not exist.")
     home = Path(dataset.file.filename)
     # HDF5 would silently fill in the parts of a virtual dataset whose files are absent.
@@ -68,6 +65,10 @@ def _images(group: Any, name: str, path: Path) -> Stack:
     stack = from_array(dataset, where, [path, home])
     if not dataset.is_virtual and not dataset.external and not dataset.id.get_storage_size():
         raise FileError(f"{where} claims {len(stack)} images, but none was written.")
+    if dataset.chunks and not sparse:
+        needed = math.prod(-(-n // k) for n, k in zip(dataset.shape, dataset.chunks, strict=True))
+        if (written := dataset.id.get_num_chunks()) < needed:
+            raise FileError(f"{where} is truncated: {written} of its {needed} chunks were written.")
     settings = dataset.id.get_create_plist()
     for code, *_ in map(settings.get_filter, range(settings.get_nfilters())):
         if not require("h5py", "Reading HDF5").h5z.filter_avail(code):
@@ -250,7 +251,7 @@ def read_volume(path: Path) -> Stored:
         ]
         if len({group[name] for group, name in found}) != 1:
             raise FileError(f"{path} must hold one three-dimensional dataset, not {len(found)}.")
-        stack, dataset = _images(*found[0], path), found[0][0][found[0][1]]
+        stack, dataset = _images(*found[0], path, sparse=True), found[0][0][found[0][1]]
         check_volume(path, dataset.shape, stack.dtype.itemsize)
         attributes, affine, unit = dataset.attrs, None, None
         if "affine" in attributes:
