@@ -36,7 +36,7 @@ def same_device(**values: object) -> torch.device | None:
     if len(set(devices.values())) > 1:
         found = ", ".join(f"{name} is on {device}" for name, device in devices.items())
         raise ValueError(f"Mixed devices: {found}. Move them to one with `.to(device)`.")
-    return next(iter(devices.values()), None)
+    return [*devices.values(), None][0]
 
 
 def steps(views: int = 0, /, **counts: int) -> int:
@@ -45,7 +45,7 @@ def steps(views: int = 0, /, **counts: int) -> int:
     Without ``views``, the longest of them sets that number.
     """
     length = views or max([1, *counts.values()])
-    if not {1, length}.issuperset(counts.values()):
+    if any(count != 1 and count != length for count in counts.values()):
         found = ", ".join(f"{name} has {count} steps" for name, count in counts.items())
         scan = f", but the scan has {views} views" if views else ""
         raise ValueError(f"{found}{scan}. Give one step, or one for each view.")

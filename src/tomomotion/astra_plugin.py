@@ -74,7 +74,7 @@ def _data_id(cfg: dict[str, Any], key: str) -> int:
     if key not in cfg:
         raise ValueError(f"The configuration lacks {key!r}, the id of an astra.data3d object.")
     try:
-        is_volume = "type" not in astra.data3d.get_geometry(cfg[key])
+        is_volume = "GridColCount" in astra.data3d.get_geometry(cfg[key])
     except (astra.log.AstraError, TypeError) as error:
         raise ValueError(f"{key} is {cfg[key]!r}, which is no astra.data3d id.") from error
     if is_volume != (key == "ReconstructionDataId"):

@@ -91,4 +91,4 @@ name_for_pickles(unchanged=unchanged)
 def _requires_grad(value: Any) -> bool:
     if isinstance(value, tuple):
         return any(_requires_grad(part) for part in value)
-    return isinstance(value, Tensor | Formula) and value.requires_grad
+    return isinstance(value, (Tensor, Formula)) and value.requires_grad

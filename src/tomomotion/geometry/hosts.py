@@ -53,7 +53,7 @@ def is_volume(value: Any) -> bool:
 
 def is_projection(value: Any) -> bool:
     if isinstance(value, Mapping):
-        return "type" in value
+        return "type" in value and "GridColCount" not in value  # ASTRA 2.3 types its volumes too
     return _is_tomosipo(value, "ProjectionGeometry")
 
 

@@ -7,7 +7,7 @@ from .. import _checks
 from ..arrays import send
 from . import cylinder, motion
 from .beams import Geometry, point_rows
-from .inputs import is_at_hand
+from .inputs import gpu_of, is_at_hand
 from .pose import ToPose, as_pose
 from .volume import Volume
 
@@ -31,8 +31,7 @@ def index_views(
         _checks.steps(views, pose=len(poses[0]))
 
     vectors, motions = _savable(geometry.vectors), [each._motion() for each in poses]
-    devices = [vectors.device, volume.basis.device, *(now.turn.device for now in motions)]
-    device = next((d for d in devices if d.type != "cpu"), devices[0])
+    device = gpu_of(vectors, volume.basis, *[now.turn for now in motions]) or vectors.device
     vectors = send(vectors, device)
     radius = geometry.det_radius if curve else None
     if radius is not None:

@@ -28,6 +28,12 @@ def is_at_hand(tensor: Tensor) -> bool:
     return tensor.is_cpu and is_readable(tensor)
 
 
+def gpu_of(*tensors: Tensor) -> torch.device | None:
+    """The first of their devices that is not the CPU. torch 2.6 cannot compile ``next`` for it."""
+    devices = [tensor.device for tensor in tensors if not tensor.is_cpu]
+    return devices[0] if devices else None
+
+
 def refuse(bad: Tensor, message: str) -> None:
     """Raise if any flag in ``bad`` is set, with the first one's index for ``{}`` in the message."""
     if is_readable(bad) and bad.any():
@@ -40,10 +46,10 @@ def to_numbers(value: Any, name: str) -> Tensor:
         if value.is_complex():
             raise TypeError(f"{name} must be real, but is {value.dtype}.")
         return value
-    if isinstance(value, list | tuple) and _holds_tensor(value):
+    if isinstance(value, (list, tuple)) and _holds_tensor(value):
         # Going through NumPy would cut the gradient of, say, `(angle, 0, 0)`.
         parts = [to_numbers(part, name).double() for part in value]
-        device = next((part.device for part in parts if part.device.type != "cpu"), None)
+        device = gpu_of(*parts)
         if len({part.shape for part in parts}) > 1:
             raise ValueError(f"The entries of {name} differ in shape; stack them into one tensor.")
         return torch.stack([send(part, device) for part in parts])
@@ -73,11 +79,11 @@ name_for_pickles(restack=_restacked)
 
 
 def _frozen(value: Any) -> Any:
-    return tuple(_frozen(part) for part in value) if isinstance(value, list | tuple) else value
+    return tuple(_frozen(part) for part in value) if isinstance(value, (list, tuple)) else value
 
 
 def _holds_tensor(value: Any) -> bool:
-    if isinstance(value, list | tuple):
+    if isinstance(value, (list, tuple)):
         return any(_holds_tensor(part) for part in value)
     return isinstance(value, Tensor)
 
@@ -112,7 +118,7 @@ def to_vectors(values: dict[str, Any], *, batch: bool = False) -> tuple[int, lis
     count = _checks.steps(**steps)
     if any(batches.values()):
         common_batch(**batches)
-    device = next((t.device for t in tensors.values() if not t.is_cpu), device)
+    device = gpu_of(*tensors.values()) or device
     zero = torch.zeros(1, 3, dtype=torch.float64, device=device)
     return count, [
         following(value, send(tensors[name], device)) if name in tensors else zero
@@ -130,7 +136,7 @@ def common_batch(**shapes: tuple[int, ...]) -> None:
 
 def to_shape(value: Any, name: str, dimensions: int) -> tuple[int, ...]:
     """A tuple of positive integers; a single one stands for all."""
-    is_sequence = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+    is_sequence = isinstance(value, (list, tuple)) or getattr(value, "ndim", 0) > 0
     sizes = tuple(value) if is_sequence else (value,) * dimensions
     try:
         shape = tuple(operator.index(size) for size in sizes)

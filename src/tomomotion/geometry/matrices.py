@@ -89,9 +89,9 @@ def _is_set(flag: Tensor) -> bool:
 
 def mean_pixel_size(value: Any) -> float:
     """The geometric mean of the sides: their ratio is already in the matrices."""
-    if isinstance(value, int | float) and 0 < value < math.inf:
+    if isinstance(value, (int, float)) and 0 < value < math.inf:
         return float(value)
-    if isinstance(value, list | tuple) and len(value) == 2:
+    if isinstance(value, (list, tuple)) and len(value) == 2:
         return math.sqrt(mean_pixel_size(value[0]) * mean_pixel_size(value[1]))
     sides = inputs.to_numbers(value, "pixel_size").detach().double()
     if sides.shape not in [(), (2,)] or not (sides.isfinite() & (sides > 0)).all():

@@ -119,7 +119,7 @@ class Pose(Packed):
             periodic: Whether the motion returns to the first knot one view after the last.
         """
         knots, vectors = _vectors(translation=translation, rotation=rotation)
-        if isinstance(views, list | tuple) or getattr(views, "ndim", 0) > 0:
+        if isinstance(views, (list, tuple)) or getattr(views, "ndim", 0) > 0:
             times = inputs.to_numbers(views, "views").numpy(force=True)
             if times.ndim != 1 or times.size == 0 or not ((times >= 0) & (times <= 1)).all():
                 raise ValueError("views must be a count, or a list of times between 0 and 1.")
@@ -218,6 +218,8 @@ class Pose(Packed):
             other = as_pose(other, "The right factor")
             steps = _checks.steps(left=self._steps, right=other._steps)
             return Pose._of(derive(motion.compose, self._motion, other._motion), steps)
+        if hasattr(other, "transformed"):  # torch 2.6 cannot compile a fall back on __rmul__
+            return other.transformed(self)
         for is_kind, convert in HOST_GEOMETRIES:
             if is_kind(other):
                 return convert(other).transformed(self)
@@ -248,7 +250,7 @@ def as_pose(value: ToPose, name: str = "pose") -> Pose:
     """A pose from a pose, a ``tomosipo.Transform`` or rigid matrices."""
     if isinstance(value, Pose):
         return value
-    if not (hosts.is_transform(value) or isinstance(value, Tensor | np.ndarray | list | tuple)):
+    if not (hosts.is_transform(value) or isinstance(value, (Tensor, np.ndarray, list, tuple))):
         raise TypeError(
             f"{name} must be a Pose, a tomosipo Transform or 4×4 matrices, "
             f"not {type(value).__name__}."

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
@@ -57,7 +56,9 @@ class Volume:
         """``pose * self``."""
         pose = as_pose(pose)
         _checks.steps(volume=self.num_steps, pose=len(pose))
-        moved = copy.copy(self)
+        moved = object.__new__(type(self))  # a copy, in a form that torch 2.6 can compile
+        moved.shape, moved.center, moved.basis = self.shape, self.center, self.basis
+        moved._to_index, moved._metric = self._to_index, self._metric
         moved.pose = pose if self.pose is None else pose * self.pose
         return moved
 

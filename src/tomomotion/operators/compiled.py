@@ -13,7 +13,8 @@ def apply(system: System, operation: Operation, *tensors: Tensor | None) -> Tens
     """``autograd.apply`` as one node of the graph; kernels written in Python run outside it."""
     if system.kernels is not None:
         return _outside_graph(system, operation, *tensors)
-    return _in_graph(tuple(system[:5]), operation, *tensors)
+    fields = system.kernel, system.exact, system.cone, system.volume_shape, system.det_shape
+    return _in_graph(fields, operation, *tensors)
 
 
 @torch.compiler.allow_in_graph

@@ -13,7 +13,7 @@ def is_planar(geometry: Any) -> bool:
     if not isinstance(geometry, Mapping):
         return False
     return "DetectorCount" in geometry or (
-        "type" not in geometry and "GridSliceCount" not in geometry
+        "GridColCount" in geometry and "GridSliceCount" not in geometry
     )
 
 

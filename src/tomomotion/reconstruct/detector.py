@@ -65,7 +65,7 @@ def _flattened(geometry: Geometry) -> Geometry:
     (rows, columns), vectors = geometry.det_shape, geometry.vectors
     edges = torch.cartesian_prod(*(vectors.new_tensor([-n / 2, n / 2]) for n in (rows, columns)))
     seen = Geometry(vectors, 1, True).project_point(geometry.pixel_positions(edges))
-    left, right = seen[..., 1].mean(0).aminmax()
+    left, right = seen[..., 1].mean(0).amin(), seen[..., 1].mean(0).amax()
     shape = (
         rows + 2 * max(0, round(seen[..., 0].abs().max().item() - rows / 2)),
         round((right - left).item()),

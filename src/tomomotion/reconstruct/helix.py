@@ -99,7 +99,7 @@ class Helix:
             weights = _normalised(presence, self.orbit.angles[seen], self.turn)
             redundancy = torch.zeros_like(redundancy).index_copy(0, seen, weights)
             missing = math.pi - (weights + weights.flip(1)).sum(0).detach() / 2
-        low, high = self.orbit.heights.aminmax()
+        low, high = self.orbit.heights.amin(), self.orbit.heights.amax()
         is_at_end = not low + self.coverage / 2 < height < high - self.coverage / 2
         return Layer(box, blend, views, redundancy, missing, is_at_end)
 

@@ -55,7 +55,7 @@ class RayWeights:
 
         half = geometry.det_shape[1] / 2
         edges = self.lateral(slice(None), v.new_zeros(1), v.new_tensor([-half, half]))[0]
-        low, high = edges.aminmax(dim=1)
+        low, high = edges.amin(1), edges.amax(1)
         width, offset = (high - low).mean(), (high + low).mean() / 2
         self.field, self.half_fan = edges.abs().max(), None
         if offset.abs() > _OFFSET * width:
