@@ -58,7 +58,7 @@ def main():
     parser.add_argument("--views", type=int, default=500)
     parser.add_argument("--seed", type=int, default=2024)
     parser.add_argument("--photons", type=float, default=1e5)
-    parser.add_argument("--loss", default="ncc")
+    parser.add_argument("--loss", default="auto")
     parser.add_argument("--method", default="lm", help="'adam' is the paper's recipe")
     args = parser.parse_args()
 

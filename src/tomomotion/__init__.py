@@ -8,19 +8,30 @@ arXiv:2508.13304 (2025), which the documentation calls "the paper".
 from . import distributed, io, losses, nn, phantom, plot
 from .estimate.registration.calibrate import calibrate
 from .estimate.registration.register import register
+from .estimate.registration.track import track
 from .estimate.result import Fit, Status
 from .estimate.self_consistency.align import align
 from .estimate.self_consistency.autofocus import autofocus
-from .geometry import Geometry, Pose, Volume, as_geometry, cone_vec, from_matrices, parallel_vec
+from .geometry import (
+    Geometry,
+    PartMotion,
+    Pose,
+    Volume,
+    as_geometry,
+    cone_vec,
+    from_matrices,
+    parallel_vec,
+)
 from .operators import Operator, operator
 from .operators.bridge import bridge
+from .operators.warp import warp
 from .progress import Step
 from .reconstruct import MissingDataWarning, fdk, wls
 
 __version__ = "0.1.0"
 
 # A pickle names the module of each class. These names stay, wherever the code moves.
-for _stored in (Fit, Geometry, Operator, Pose, Status, Volume):
+for _stored in (Fit, Geometry, Operator, PartMotion, Pose, Status, Volume):
     _stored.__module__ = __name__
 
 __all__ = [
@@ -28,6 +39,7 @@ __all__ = [
     "Geometry",
     "MissingDataWarning",
     "Operator",
+    "PartMotion",
     "Pose",
     "Status",
     "Step",
@@ -49,5 +61,7 @@ __all__ = [
     "phantom",
     "plot",
     "register",
+    "track",
+    "warp",
     "wls",
 ]

@@ -6,6 +6,7 @@ a curved detector, gets a new ``kind``, which that reader refuses. ``VERSION`` r
 entry changes its meaning.
 """
 
+import json
 import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -15,12 +16,14 @@ import torch
 from torch import Tensor
 
 from .._files import atomic
-from ..geometry import Geometry, Pose
+from ..geometry import Geometry, PartMotion, Pose, Volume
 
 if TYPE_CHECKING:
     from .result import Fit
 
 FORMAT, VERSION = "tomomotion.Fit", 1
+
+_POSE, _GRID = ("translation", "rotation", "center"), ("shape", "center", "basis")
 
 Entries = Mapping[str, np.ndarray]
 
@@ -61,10 +64,7 @@ def _encode(fit: "Fit") -> dict[str, np.ndarray]:
     beam = "cone" if fit.geometry.is_cone else "parallel"
     values = {
         "arrays": "torch" if isinstance(fit.score, Tensor) else "numpy",
-        "pose.kind": "rigid",
-        "pose.translation": fit.pose.translation,
-        "pose.rotation": fit.pose.rotation,
-        "pose.center": fit.pose.center,
+        **_encode_motion(fit.pose, "pose"),
         "geometry.kind": "cylinder" if fit.geometry.is_curved else beam,
         "geometry.det_radius": fit.geometry.det_radius,
         "geometry.vectors": fit.geometry.vectors,
@@ -74,7 +74,10 @@ def _encode(fit: "Fit") -> dict[str, np.ndarray]:
         "status": [each.value for each in fit.status],
         "history": [float(loss) for loss in fit.history],
         "covariance": fit.covariance,
+        "parts": None if fit.parts is None else json.dumps(list(fit.parts)),
     }
+    for index, part in enumerate((fit.parts or {}).values()):
+        values |= {f"parts.{index}.{name}": value for name, value in _encode(part).items()}
     return {
         name: value.numpy(force=True) if isinstance(value, Tensor) else np.asarray(value)
         for name, value in values.items()
@@ -83,8 +86,7 @@ def _encode(fit: "Fit") -> dict[str, np.ndarray]:
 
 
 def _decode(entries: Entries, cls: type["Fit"]) -> "Fit":
-    _kind(entries, "pose", "rigid")
-    pose = Pose(*(entries[f"pose.{name}"] for name in ("translation", "rotation", "center")))
+    pose = _decode_motion(entries, "pose")
     kind = _kind(entries, "geometry", "cone", "parallel", "cylinder")
     radius = entries["geometry.det_radius"] if kind == "cylinder" else None
     shape = entries["geometry.det_shape"].tolist()
@@ -96,6 +98,11 @@ def _decode(entries: Entries, cls: type["Fit"]) -> "Fit":
         value = _checked(entries, name, kinds, *shape)
         return torch.from_numpy(value) if str(entries["arrays"]) == "torch" else value
 
+    parts = {}
+    for index, label in enumerate(json.loads(str(entries.get("parts", "[]")))):
+        prefix = f"parts.{index}."
+        own = {k.removeprefix(prefix): v for k, v in entries.items() if k.startswith(prefix)}
+        parts[label] = _decode(own, cls)
     return cls(
         pose,
         geometry,
@@ -104,7 +111,30 @@ def _decode(entries: Entries, cls: type["Fit"]) -> "Fit":
         history=_checked(entries, "history", "f", -1).tolist(),
         covariance=array("covariance", "f", len(pose), -1, -1) if "covariance" in entries else None,
         reasons=tuple(_checked(entries, "status", "U", views).tolist()),
+        parts=parts or None,
     )
+
+
+def _encode_motion(motion: Pose | PartMotion, field: str) -> dict[str, Any]:
+    if isinstance(motion, Pose):
+        return {f"{field}.kind": "rigid"} | {f"{field}.{k}": getattr(motion, k) for k in _POSE}
+    values = {f"{field}.kind": "parts", f"{field}.labels": motion.labels}
+    values[f"{field}.names"] = json.dumps(list(motion.poses))
+    for index, (label, pose) in enumerate(motion.poses.items()):
+        values |= _encode_motion(pose, f"{field}.{index}")
+        values |= {f"{field}.{index}.grid.{k}": getattr(motion.grids[label], k) for k in _GRID}
+    return values
+
+
+def _decode_motion(entries: Entries, field: str) -> Pose | PartMotion:
+    if _kind(entries, field, "rigid", "parts") == "rigid":
+        return Pose(*(entries[f"{field}.{name}"] for name in _POSE))
+    poses, grids = {}, {}
+    for index, label in enumerate(json.loads(str(entries[f"{field}.names"]))):
+        shape, center, basis = (entries[f"{field}.{index}.grid.{name}"] for name in _GRID)
+        poses[label] = _decode_motion(entries, f"{field}.{index}")
+        grids[label] = Volume(shape.tolist(), center, basis)
+    return PartMotion(poses, entries.get(f"{field}.labels", grids), next(iter(grids.values())))
 
 
 def _kind(entries: Entries, field: str, *known: str) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..geometry import Geometry, Pose
+from ..geometry import Geometry, PartMotion, Pose
 from . import fit_file
 
 
@@ -67,6 +67,11 @@ class Status(str, Enum):
         "The mirror image of the volume fits better. Check the directions of det_u and det_v, and "
         "the order of the volume's axes.",
     )
+    INVERTED = (
+        "inverted",
+        "The images are inverted: bone is dark in them. Give line integrals, -log(intensity / "
+        "air), or negate images that were processed for display.",
+    )
     UNKNOWN = "unknown", "No reason was recorded. Run the estimator again to get one."
 
     def __new__(cls, value: str, advice: str = "") -> "Status":
@@ -103,7 +108,8 @@ class Fit:
     The arrays are torch tensors if the projections were, and NumPy arrays otherwise.
 
     Attributes:
-        pose: The motion of the object, for ``A(x, pose=fit.pose)``.
+        pose: The motion of the object, for ``A(x, pose=fit.pose)``: a ``Pose``, or with
+            ``parts`` a ``PartMotion``.
         geometry: The corrected projection geometry with the volume at rest, so that
             ``operator(vg, fit.geometry)`` needs no pose.
         score: ``(views,)``, how well each view is explained; higher is better. Each estimator
@@ -112,10 +118,12 @@ class Fit:
         history: The loss as the estimate advanced; the same values that the callback saw.
         covariance: ``(steps, n, n)`` for ``pose.translation``, ``pose.rotation`` and any further
             parameters, or None if the estimator has none.
+        parts: The result for each label, if the object has parts. A view has then converged if it
+            has for all of them, and ``geometry`` is the nominal one.
         reasons: What the estimator recorded for ``status``, which is the one to read.
     """
 
-    pose: Pose
+    pose: Any
     geometry: Geometry
     score: Any
     converged: Any
@@ -123,6 +131,7 @@ class Fit:
     covariance: Any = None
     # Later fields need a plain default, which also serves pickles that were made without them.
     reasons: tuple[str, ...] | None = None
+    parts: "dict[int | str, Fit] | None" = None
 
     @property
     def status(self) -> np.ndarray:
@@ -147,6 +156,10 @@ class Fit:
         status, score = self.status, torch.as_tensor(self.score).nanmedian()
         good = int((status == Status.CONVERGED).sum())
         lines = [f"{good} of {len(status)} views converged; the median score is {score:.4g}."]
+        if self.parts:
+            for label, part in self.parts.items():
+                lines += [f"Part {label}:", textwrap.indent(part.summary(), "    ")]
+            return "\n".join(lines)
         shift, angle = self.pose.translation.detach(), self.pose.rotation.detach().rad2deg()
         for name, values, unit in (("Translation", shift, ""), ("Rotation", angle, "°")):
             sizes = values.norm(dim=-1)
@@ -187,7 +200,9 @@ class Fit:
         """This result with its tensors on another device."""
         names = ("pose", "geometry", "score", "converged", "covariance")
         values = {name: getattr(self, name) for name in names}
-        return replace(self, **{k: v.to(device) for k, v in values.items() if hasattr(v, "to")})
+        moved = {k: v.to(device) for k, v in values.items() if hasattr(v, "to")}
+        parts = self.parts and {label: part.to(device) for label, part in self.parts.items()}
+        return replace(self, parts=parts, **moved)
 
     def __repr__(self) -> str:
         score = torch.as_tensor(self.score).median()
@@ -200,7 +215,7 @@ class Fit:
 def make_fit(
     projections: Any,
     *,
-    pose: Pose,
+    pose: Pose | PartMotion,
     geometry: Geometry,
     score: Tensor,
     history: list[float],

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from .._typing import ToPose
 from .beams import Geometry
 from .indexing import index_views
+from .pose import ToPose
 from .volume import Volume
 
 

@@ -250,6 +250,8 @@ def as_pose(value: ToPose, name: str = "pose") -> Pose:
     """A pose from a pose, a ``tomosipo.Transform`` or rigid matrices."""
     if isinstance(value, Pose):
         return value
+    if hasattr(value, "poses"):
+        raise TypeError(f"{name} must be rigid here; take one part's pose, from its .poses.")
     if not (hosts.is_transform(value) or isinstance(value, (Tensor, np.ndarray, list, tuple))):
         raise TypeError(
             f"{name} must be a Pose, a tomosipo Transform or 4×4 matrices, "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from torch import Tensor
@@ -11,7 +11,7 @@ from torch import Tensor
 from .. import _checks, arrays
 from .._typing import Array, ToDevice, ToGeometry, ToPose, ToVolume
 from ..backend import Kernel
-from ..geometry import Geometry, Volume, as_geometry, as_volume
+from ..geometry import Geometry, PartMotion, Volume, as_geometry, as_volume
 from . import autograd, calls, checks, derivatives, hosts, sharding
 from .description import Description
 from .kernels import Kernels, Operation
@@ -75,7 +75,7 @@ class Operator:
         self._transpose = Transpose(self)
 
     def __call__(
-        self, volume: Array, out: Array | None = None, *, pose: ToPose | None = None
+        self, volume: Array, out: Array | None = None, *, pose: ToPose | PartMotion | None = None
     ) -> Any:
         """Project, differentiably in the volume, the pose and the geometry.
 
@@ -84,6 +84,7 @@ class Operator:
             out: Where to put the result. An additive operator adds to it.
             pose: The object's pose: one for all views, or one for each. It acts after any pose
                 that the volume geometry has. Its batch dimensions broadcast against the volume's.
+                A ``PartMotion`` moves each part by its own.
 
         Returns:
             ``(..., rows, views, columns)`` line integrals, as the input's kind of array.
@@ -105,7 +106,11 @@ class Operator:
         return self._wrapped(y, volume, forward=True), J
 
     def adjoint(
-        self, projection: Array, out: Array | None = None, *, pose: ToPose | None = None
+        self,
+        projection: Array,
+        out: Array | None = None,
+        *,
+        pose: ToPose | PartMotion | None = None,
     ) -> Any:
         """The exact transpose of ``A``, which differs from ``A.T`` only for model ``"astra"``."""
         return self._call("backproject", MODELS[self.model].forward, projection, out, pose)
@@ -243,10 +248,34 @@ class Operator:
 
     def _call(self, operation: Operation, kernel: Kernel, data: Any, out: Any, pose: Any) -> Any:
         array, target = arrays.unwrap(data), arrays.unwrap(out)
-        result = calls.call(self._description(), operation, kernel, array, target, pose)
+        if isinstance(pose, PartMotion):
+            result = self._call_by_parts(operation, kernel, array, target, pose)
+        else:
+            result = calls.call(self._description(), operation, kernel, array, target, pose)
         if array is not data and target is not out:
             return out
         return self._wrapped(result, data, forward=operation == "project")
+
+    def _call_by_parts(
+        self, operation: Operation, kernel: Kernel, array: Any, target: Any, motion: PartMotion
+    ) -> Any:
+        def call(data: Any, grid: Volume, pose: Any) -> Tensor:
+            result = self.replace(volume=grid)._call(operation, kernel, data, None, pose)
+            return arrays.as_tensor(result, "result")
+
+        if operation == "project":
+            first, *others = (call(*body) for body in motion.split(array, self.volume))
+            total = sum(others, first)
+            array = next(iter(array.values())) if isinstance(array, Mapping) else array
+        else:
+            y = arrays.as_tensor(array, "projections").unsqueeze(-3) if self.is_2d else array
+            total = motion.join(self.volume, lambda grid, pose: call(y, grid, pose))
+        total = total.squeeze(-3) if self.is_2d else total
+        if target is None:
+            return arrays.like(total, array)
+        checks.output(target, tuple(total.shape), total.device, "the input")
+        target[...] = arrays.like(total, target) + (target if self.additive else 0)
+        return target
 
     def _wrapped(self, result: Any, given: Any, *, forward: bool) -> Any:
         """``result``, in a ``ts.Data`` if ``given`` is one."""
@@ -267,7 +296,11 @@ class Transpose:
         self.parent = parent
 
     def __call__(
-        self, projection: Array, out: Array | None = None, *, pose: ToPose | None = None
+        self,
+        projection: Array,
+        out: Array | None = None,
+        *,
+        pose: ToPose | PartMotion | None = None,
     ) -> Any:
         """Backproject, differentiably in the projections, the pose and the geometry.
 

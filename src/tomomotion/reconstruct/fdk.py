@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .. import arrays
 from .._typing import Array, ToPose
-from ..geometry import Volume
+from ..geometry import PartMotion, Volume
 from ..geometry.orbit import at_rest, sub_volume
 from ..operators import Operator, check_operator, checks, sharding
 from ..progress import Monitor
@@ -25,7 +25,7 @@ from .settings import FDK
 def fdk(
     A: Operator,
     y: Array,
-    pose: ToPose | None = None,
+    pose: ToPose | PartMotion | None = None,
     *,
     window: str = "ram-lak",
     cutoff: float = 1.0,
@@ -43,7 +43,8 @@ def fdk(
         A: The operator. Its volume may be any region at any resolution.
         y: ``(..., rows, views, columns)`` line integrals. Of a memory map, or any array that
             loads when sliced, only the rows that the volume needs are read, a few views at a time.
-        pose: The object's pose: one for all views, or one for each.
+        pose: The object's pose: one for all views, or one for each. With a ``PartMotion`` each
+            part is reconstructed in its own pose, and the rest is zero.
         window: ``"ram-lak"``, ``"shepp-logan"``, ``"cosine"``, ``"hamming"`` or ``"hann"``, from
             the sharpest to the least noisy.
         cutoff: Where the window ends, as a fraction of the detector's Nyquist frequency.
@@ -76,7 +77,7 @@ def fdk(
 def quiet_fdk(
     A: Operator,
     y: Array,
-    pose: ToPose | None = None,
+    pose: ToPose | PartMotion | None = None,
     *,
     window: str = "ram-lak",
     cutoff: float = 1.0,
@@ -89,7 +90,7 @@ def quiet_fdk(
 def _fdk(
     A: Operator,
     y: Array,
-    pose: ToPose | None,
+    pose: ToPose | PartMotion | None,
     window: str,
     cutoff: float,
     pad: float,
@@ -104,6 +105,20 @@ def _fdk(
     data = data.unsqueeze(-3) if A.is_2d else data
     if out is not None:
         slabs.check_output(target, (*data.shape[:-3], *A.domain_shape), arrays.unwrap(y))
+
+    if isinstance(pose, PartMotion):
+        doubts: dict[str, None] = {}
+
+        def reconstructed(grid: Volume, own: ToPose) -> Tensor:
+            x, found = _fdk(A.replace(volume=grid), data, own, window, cutoff, pad, None, progress)
+            doubts.update(dict.fromkeys(found))
+            return arrays.as_tensor(x, "x")
+
+        x = pose.join(A.volume, reconstructed)
+        if out is None:
+            return A.like_volume(x.movedim(-3, 0) if A.is_2d else x, y), list(doubts)
+        slabs.write(target, None if A.is_2d else slice(None), x.detach())
+        return out, list(doubts)
 
     is_tracked = torch.is_grad_enabled() and isinstance(arrays.unwrap(y), Tensor) and out is None
     with (

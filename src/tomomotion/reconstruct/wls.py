@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from .. import _checks, arrays
 from .._typing import Array, ToPose
+from ..geometry import PartMotion
 from ..geometry.orbit import NoOrbitError, at_rest
 from ..operators import Operator, check_operator
 from ..progress import Monitor
@@ -25,7 +26,7 @@ def wls(
     A: Operator,
     y: Array,
     weights: Array | float | None = None,
-    pose: ToPose | None = None,
+    pose: ToPose | PartMotion | None = None,
     iterations: int = 20,
     *,
     photons: Array | float | None = None,
@@ -98,8 +99,12 @@ def wls(
     data = data.where(w > 0, 0.0)
     if not data.isfinite().all():
         raise ValueError("y holds NaN or infinity; fill those pixels in, or give them zero weight.")
-    volume, geometry = at_rest(A.volume, A.geometry, pose)
-    B = A.replace(volume=volume, geometry=geometry)
+    if isinstance(pose, PartMotion):
+        volume, B = A.volume, cast(Operator, _InParts(A.replace(), pose))
+        initial = data.new_zeros(A.domain_shape) if initial is None else initial
+    else:
+        volume, geometry = at_rest(A.volume, A.geometry, pose)
+        B = A.replace(volume=volume, geometry=geometry)
 
     earlier = None if prior is None else _volume(A, prior, "prior", data)
     if initial is None:
@@ -137,6 +142,19 @@ def wls(
             if monitor.call(partial(report, iteration)) or change <= tolerance * solver.x.norm():
                 break
     return A.like_volume(solver.x / voxel, y)
+
+
+class _InParts:
+    """What the solver needs of an operator, for an object whose parts move."""
+
+    def __init__(self, A: Operator, motion: PartMotion) -> None:
+        self.A, self.volume, self.motion = A, A.volume, motion
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.A(x, pose=self.motion)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.A.adjoint(y, pose=self.motion)
 
 
 def _volume(A: Operator, value: Array, name: str, like: Tensor) -> Tensor:

@@ -6,11 +6,12 @@ from head_scans import cube, head, measure, orbit, random_pose
 
 import tomomotion as tm
 from tomomotion.estimate.registration.levenberg_marquardt import Objective
+from tomomotion.estimate.registration.options import SIMILARITIES
 from tomomotion.estimate.registration.parameters import Rigid, RigidAndSource
 from tomomotion.estimate.registration.problem import Problem
 from tomomotion.estimate.registration.pyramid import Level
 from tomomotion.estimate.registration.settings import CONVERGENCE, SearchSettings
-from tomomotion.estimate.registration.solver import SIMILARITIES, Solver
+from tomomotion.estimate.registration.solver import Solver
 
 SCAN, POSE = orbit(1), random_pose(3, 4, 3)[0]
 A, X = tm.operator(cube(48), SCAN), head(48)
@@ -37,7 +38,9 @@ def test_faint_detail_is_evidence_only_if_the_images_agree_as_a_whole(shading, i
     """Stripes spoil the fine detail; a ramp spoils the score and leaves the detail alone."""
     columns = torch.arange(64)
     y = measure(SCAN, POSE) + 0.2 * torch.sin(0.9 * columns) + shading * columns / 64
-    solver = Solver(Rigid(Problem(A, X, y, None, True)), SIMILARITIES["detail"], SearchSettings())
+    solver = Solver.on_whole_images(
+        Rigid(Problem(A, X, y, None, True, POSE)), SIMILARITIES["detail"], SearchSettings()
+    )
     rows = solver.start(POSE)._replace(threshold=torch.tensor([CONVERGENCE.faint]))
     rows = solver.judge(rows, is_settled=torch.tensor([True]))
     assert CONVERGENCE.faint < rows.agreement < CONVERGENCE.convincing

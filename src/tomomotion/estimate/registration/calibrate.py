@@ -10,13 +10,13 @@ from ..._typing import Array, ToPose
 from ...operators import Operator
 from ...progress import Callback, Monitor
 from ..result import Fit
-from .convergence import refuse_mirrored
 from .estimates import Estimates, chunks
+from .options import SIMILARITIES, built_in, make_solver, search_settings, with_warnings
 from .parameters import Rigid, RigidAndSource
 from .problem import Problem
 from .settings import CONVERGENCE
-from .smoothing import smooth
-from .solver import SIMILARITIES, Solver, built_in, search_settings
+from .smoothing import smoothed
+from .solver import Solver
 
 _KEY_SPACING = 8
 
@@ -29,7 +29,7 @@ def calibrate(
     *,
     initial: ToPose | Fit | None = None,
     smoothness: float = 0.0,
-    loss: str = "detail",
+    loss: str = "auto",
     mask: Array | None = None,
     starts: int = 512,
     search_angle: float = math.radians(45),
@@ -52,8 +52,9 @@ def calibrate(
         smoothness: The weight of a penalty on the orbit's second differences, relative to what one
             view knows. 0.001 steadies only weak directions such as depth; 1 averages everything
             over a few views. With any weight, views that did not converge are interpolated.
-        loss: ``"detail"``, which withstands the artefacts of a reconstructed prior, or another of
-            the losses that ``register`` knows by name.
+        loss: ``"auto"`` is ``"detail"``, which withstands the artefacts of a reconstructed prior,
+            and the local correlation where the prior does not explain the whole image. Or another
+            of the losses that ``register`` knows by name.
         starts: The most starting poses for a view that the nominal orbit and its neighbours fail.
 
     ``mask``, ``search_angle``, ``search_distance``, ``progress`` and ``callback`` are those of
@@ -78,14 +79,16 @@ def calibrate(
     if models[dof] is RigidAndSource and isinstance(A, Operator) and not A.geometry.is_cone:
         raise ValueError("dof=9 moves the source, but a parallel beam has none; use dof=6.")
     smoothness = _checks.number(smoothness, "smoothness")
-    if (similarity := built_in(loss)) is None:
-        raise ValueError(f"loss must be one of {tuple(SIMILARITIES)}; register takes any function.")
+    if (similarity := built_in(loss, "detail")) is None:
+        raise ValueError(
+            f"loss must be one of {('auto', *SIMILARITIES)}; register takes any function."
+        )
 
     with torch.inference_mode(False), torch.no_grad():
-        problem = Problem(A, volume, projections, mask, shared=False)
+        problem = Problem(A, volume, projections, mask, False, initial)
         parameters = models[dof](problem)
         settings = search_settings(problem, starts, search_angle, search_distance)
-        solver = Solver(parameters, similarity, settings)
+        solver = make_solver(parameters, loss, similarity, settings)
         found, views = solver.start(initial), problem.groups[:, 0]
         is_key = (views % _KEY_SPACING == 0) | (views == views[-1])
         is_pilot = torch.isin(views, views[is_key][:: max(1, int(is_key.sum()) // 3)])
@@ -97,14 +100,15 @@ def calibrate(
                 found = solver.solve(found, chunk, monitor, hints, enough=_enough(found))
             found = _rescued(solver, found, monitor)
             if smoothness > 0 and len(views) > 2 and found.converged.any() and not monitor.stopped:
-                found = _smoothed(solver, found, smoothness)
-        found = refuse_mirrored(solver.search, found)
-        return found.to_fit(parameters, projections, monitor.history)
+                found = smoothed(solver, found, smoothness)
+        found = solver.diagnosed(found)
+        return with_warnings(found.to_fit(parameters, projections, monitor.history))
 
 
 def _enough(found: Estimates) -> float:
     """The agreement to ask of a view: no more than the converged views of this scan achieve."""
-    usual = float(found.agreement[found.converged].median()) if found.converged.any() else 1.0
+    is_good = found.converged & ~found.is_local
+    usual = float(found.agreement[is_good].median()) if is_good.any() else 1.0
     return max(CONVERGENCE.faint, min(CONVERGENCE.convincing, usual - 0.1))
 
 
@@ -142,23 +146,8 @@ def _rescued(solver: Solver, found: Estimates, monitor: Monitor) -> Estimates:
             new = solver.solve(found, chunk, monitor, _hints(found, chunk), 1, enough)
             # A local search meets no rivals, so only a clearly better fit lifts an ambiguity.
             limit = found.loss * torch.where(found.is_unique, 1.001, CONVERGENCE.clearly_better)
-            better = chunk[(new.loss <= limit)[chunk] & (not monitor.stopped)]
+            is_alike = new.is_local == found.is_local  # or else the losses do not compare
+            is_better = torch.where(is_alike, new.loss <= limit, new.converged & found.is_unique)
+            better = chunk[is_better[chunk] & (not monitor.stopped)]
             found = found.updated(better, new.rows(better))
     return found
-
-
-def _smoothed(solver: Solver, found: Estimates, weight: float) -> Estimates:
-    """Gauss-Newton on the whole orbit; the valleys of the weak directions are not straight."""
-    problem, is_trusted, newton = solver.problem, found.converged, torch.zeros_like(found.newton)
-    for _ in range(5):
-        before = found.state
-        state, covariance = smooth(problem, before, newton, found.covariance, is_trusted, weight)
-        found = found._replace(state=state)
-        for chunk in chunks(found.groups[:, 0]):
-            found = found.updated(chunk, solver.judge(found.rows(chunk), is_trusted[chunk]))
-        newton = found.newton * is_trusted[:, None]
-        # What the linearisation missed is of second order in the move.
-        moved = (state - before)[is_trusted, :, 3:].abs().max() / problem.radius
-        if moved**2 < 0.01 * problem.resolution / problem.radius:
-            break
-    return found._replace(covariance=covariance)

@@ -1,7 +1,5 @@
 """Tests for faults that a good match does not rule out."""
 
-import warnings
-
 import torch
 from torch import Tensor
 
@@ -11,6 +9,7 @@ from .detail import Detail
 from .estimates import Estimates, chunks
 from .levenberg_marquardt import Objective, minimise
 from .multistart import Search
+from .parameters import reflected
 from .settings import CONVERGENCE, LevenbergMarquardtSettings
 
 _BRIEFLY = LevenbergMarquardtSettings(iterations=5)
@@ -29,40 +28,105 @@ def is_biased(search: Search, state: Tensor, groups: Tensor) -> Tensor:
 
 
 def refuse_mirrored(search: Search, found: Estimates) -> Estimates:
-    """Mark the single views that the mirrored object explains clearly better.
+    """Mark the groups with a view that the mirrored object explains clearly better.
 
     A wrong pose can imitate a mirrored image: the object seen from behind differs from it only in
-    perspective, and a nearly symmetric one hardly at all. The worst match is tried first, and all
-    others only if it fails. A majority speaks for all.
+    perspective, and a nearly symmetric one hardly at all. The worst match and one failure are tried
+    first, and all others only if either is mirrored. A majority speaks for all.
     """
-    rays = search.problem.rays[found.groups[:, :1]]
-    is_from_behind = (rays @ found.state[:, :, :3] @ rays.mT < 0).flatten()
-    is_doubtful = found.converged & (is_from_behind | (found.agreement < CONVERGENCE.beyond_doubt))
-    if found.groups.shape[1] > 1 or not is_doubtful.any():
+    rays = search.problem.rays[found.groups]
+    is_from_behind = ((rays @ found.state[:, :, :3] * rays).sum(2) < 0).any(1)
+    is_doubtful = is_from_behind | (found.agreement < search.thresholds.beyond_doubt)
+    suspects = (found.converged & is_doubtful).nonzero()[:, 0]
+    worst = suspects[found.agreement[suspects].argsort()[:1]]
+    failed = found.is_poor.nonzero()[:1, 0]
+    if found.groups.shape[1] > 1 and len(failed):
+        is_flipped = _flipped(search, found.rows(failed))
+        status = found.status.masked_fill(
+            found.is_poor[:, None] & is_flipped, status_code(Status.MIRRORED)
+        )
+        return found._replace(status=status)
+    probes = torch.cat([worst, failed])
+    if len(probes) == 0 or not _mirrored(search, found.rows(probes)).any():
         return found
-    views = _mirrored(search, found, found.agreement.where(is_doubtful, torch.inf).argmin()[None])
-    if len(views) == 0:
+    tested = (found.converged | found.is_poor).nonzero()[:, 0]
+    is_mirrored = torch.cat([_mirrored(search, found.rows(chunk)) for chunk in chunks(tested)])
+    if 2 * is_mirrored.all(1).sum() > len(tested):
+        is_mirrored[:] = True
+    status = found.status[tested]
+    status[is_mirrored.any(1)] = status_code(Status.POOR_MATCH)
+    status[is_mirrored] = status_code(Status.MIRRORED)
+    return found._replace(status=found.status.index_copy(0, tested, status))
+
+
+def refuse_inverted(search: Search, found: Estimates) -> Estimates:
+    """Mark the groups that match poorly, if the negative of the volume matches one of them."""
+    probe, negative = (
+        found.rows(found.is_poor.nonzero()[:1, 0]),
+        search.variant(search.problem.vectors, -1),
+    )
+    starts, enough = (
+        min(search.settings.starts, search.settings.rounds[1]),
+        search.thresholds.convincing,
+    )
+    state, *_ = negative.run(probe.initial, probe.groups, None, starts, enough)
+    if negative.agreement(state, search.sampled(probe.groups)).mean() < enough:
         return found
-    others = found.converged.index_fill(0, views, False).nonzero()[:, 0]
-    views = torch.cat([views, *(_mirrored(search, found, chunk) for chunk in chunks(others))])
-    warnings.warn(f"View {int(views[0])}: {Status.MIRRORED.advice}", stacklevel=3)
-    views = views if 2 * len(views) <= found.converged.sum() else found.groups[:, 0]
-    return found._replace(status=found.status.index_fill(0, views, status_code(Status.MIRRORED)))
+    status = found.status.masked_fill(found.is_poor[:, None], status_code(Status.INVERTED))
+    return found._replace(status=status)
 
 
-def _mirrored(search: Search, found: Estimates, views: Tensor) -> Tensor:
-    """Those of ``views`` that a state with a reflection fits clearly better."""
-    groups, initial, state = found.groups[views], found.initial[views], found.state[views]
-    rays, sides = search.problem.rays[views], search.problem.vectors[views, 2:]
-    flips = (_reflected(initial, rotations.cross(rays, side)) for side in sides.unbind(1))
-    count = min(search.settings.starts, CONVERGENCE.mirror_starts)
-    starts = [search.starts(flip, groups, 0, count) for flip in flips]
-    rivals = search.narrow(torch.cat([_reflected(state, rays)[:, None], *starts], 1), state, groups)
-    own = minimise(search.objective(-1), state, groups, _BRIEFLY)
-    return views[rivals.loss.amin(1) < CONVERGENCE.mirror_ratio * own.loss - 1e-9]
+def _flipped(search: Search, row: Estimates) -> Tensor:
+    """The views of one group whose rows or columns, once reversed, make all of them match."""
+    cameras = torch.eye(row.groups.shape[1], dtype=torch.bool, device=row.groups.device)
+    starts = min(search.settings.starts, search.settings.rounds[0])
+    best, lowest = ~cameras.any(0), torch.inf
+    for chosen in (cameras.any(0), *(cameras if len(cameras) == 2 else ())):
+        for side in (-1, -2):  # det_u and det_v
+            vectors = search.problem.vectors.clone()
+            vectors[row.groups[0, chosen], side] *= -1
+            other, enough = search.variant(vectors, 1), search.thresholds.convincing
+            state, loss, *_ = other.run(row.initial, row.groups, None, starts, enough)
+            if loss < lowest and other.agreement(state, search.sampled(row.groups)).min() >= enough:
+                best, lowest = chosen, float(loss)
+    return best & (lowest < search.thresholds.mirror_ratio * _lowest_loss(search, row))
 
 
-def _reflected(state: Tensor, normal: Tensor) -> Tensor:
-    """The states with the object reflected in a plane through its centre of mass."""
-    normal, matrix = (normal / normal.norm(dim=1, keepdim=True))[:, None], state[:, :, :3]
-    return torch.cat([matrix - 2 * normal.mT @ normal @ matrix, state[:, :, 3:]], 2)
+def _lowest_loss(search: Search, row: Estimates) -> Tensor:
+    return minimise(search.objective(-1), row.state, search.sampled(row.groups), _BRIEFLY).loss
+
+
+def _mirrored(search: Search, rows: Estimates) -> Tensor:
+    """``(groups, views)``: whether a state with a reflection fits clearly better.
+
+    The views of a group are tried singly, since only one of two cameras may be mirrored. Of
+    more, the two worst are tried, and speak for all if both are.
+    """
+    groups, thresholds = search.sampled(rows.groups), search.thresholds
+    if groups.shape[1] > 2:
+        groups = groups.gather(1, search.agreement(rows.state, groups).argsort(1)[:, :2])
+    views, count = groups.reshape(-1, 1), min(search.settings.starts, thresholds.mirror_starts)
+    initial, state, is_poor = (
+        each.repeat_interleave(groups.shape[1], 0)
+        for each in (rows.initial, rows.state, rows.is_poor)
+    )
+    rays, sides = search.problem.rays[views[:, 0]], search.problem.vectors[views[:, 0], 2:]
+    flips = (reflected(initial, rotations.cross(rays, side)) for side in sides.unbind(1))
+    starts = [search.starts(flip, views, 0, count) for flip in flips]
+    rivals = search.narrow(torch.cat([reflected(state, rays)[:, None], *starts], 1), state, views)
+    loss, best = rivals.loss.min(1)
+    rival = rivals.reordered(best[:, None]).state[:, 0]
+    own = minimise(search.objective(-1), state, views, _BRIEFLY).loss
+    is_mirrored = loss < thresholds.mirror_ratio * own - 1e-9
+    if is_mirrored.any():
+        is_mirrored &= search.agreement(rival, views)[:, 0] >= thresholds.faint
+    if (is_mirrored & is_poor).any():
+        # The search may just have missed the pose, such as the rival's twin from behind or across
+        # the object's plane of symmetry.
+        twins = [reflected(rival, rays)[:, None], search.rigid.mirrored(rival)]
+        again = torch.cat([*twins, search.starts(initial, views, 0, 2 * count)], 1)
+        own = search.narrow(again, rival, views).loss.amin(1)
+        is_mirrored &= ~is_poor | (loss < thresholds.mirror_ratio * own - 1e-9)
+    is_mirrored = is_mirrored.view(groups.shape)
+    is_named = ((rows.groups[:, :, None] == groups[:, None]) & is_mirrored[:, None]).any(2)
+    return is_named | is_mirrored.all(1, keepdim=True)

@@ -6,9 +6,8 @@ from torch import Tensor
 from ...geometry import rotations
 from .levenberg_marquardt import Objective, newton_step
 from .parameters import RIGID, ROTATION, SOURCE, TRANSLATION, Rigid
-from .pyramid import roughness
 from .settings import LevenbergMarquardtSettings
-from .similarity import Gram, Quadratic
+from .similarity import Quadratic
 
 UNKNOWN_VARIANCE = 9.0
 """The variance of an unobservable step: the size of the object, or about half a turn."""
@@ -20,8 +19,8 @@ def appraise(objective: Objective, state: Tensor, groups: Tensor) -> tuple[Tenso
     for pair in level.pairs(state, groups):
         stack, weights = level.stack(parameters, *pair)
         model, influence = similarity.linearise(level, stack, weights)
-        noise = _gradient_covariance(influence(), stack, weights) / groups.shape[1]
-        parts.append((*model, noise, similarity.score(stack[:, -2:], weights)))
+        noise = similarity.gradient_covariance(influence(), stack, weights) / groups.shape[1]
+        parts.append((*model, noise, similarity.score(level, stack[:, -2:], weights)))
     *terms, score = (torch.cat(p).unflatten(0, groups.shape) for p in zip(*parts, strict=True))
     *means, noise = (each.mean(1) for each in terms)
     model, free = Quadratic(*means), parameters.observable(groups)
@@ -51,16 +50,6 @@ def in_pose_units(covariance: Tensor, radius: float, lever: Tensor, rotation: Te
     change[:, ROTATION, ROTATION] = torch.linalg.inv(rotations.turn_rates(rotation))
     covariance = change @ covariance @ change.mT
     return (covariance + covariance.mT) / 2
-
-
-def _gradient_covariance(influence: Tensor, stack: Tensor, weights: Tensor | None) -> Tensor:
-    """``Σ σ² influence²``, with each pixel's own σ, since photon noise is far from uniform."""
-    # The finest detail of the residual is noise; errors of the model are smoother.
-    g = Gram.of(stack[:, -2:], weights).centred
-    residual = stack[:, -1] - stack[:, -2] * (g[:, :1, 1:] / g[:, :1, :1])
-    rough, fraction = roughness(residual, None if weights is None else weights[:, 0])
-    influence = influence.mul_(rough[:, None]).flatten(2)
-    return influence @ influence.mT / fraction
 
 
 def _trace(matrices: Tensor) -> Tensor:

@@ -6,9 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._typing import Array, ToPose
-from ...geometry import Pose
 from ...progress import Monitor
-from ..checks import initial_pose
 from ..result import Fit, Status, make_fit, status_code
 from .covariance import UNKNOWN_VARIANCE, in_pose_units
 from .parameters import Rigid
@@ -24,6 +22,7 @@ class Estimates(NamedTuple):
     state: Tensor
     loss: Tensor
     is_unique: Tensor  # whether the search met no other state that fits about as well
+    is_local: Tensor  # whether the local correlation was chosen as the loss
     agreement: Tensor
     threshold: Tensor  # the agreement that is needed
     newton: Tensor  # the Newton step that remains
@@ -34,13 +33,12 @@ class Estimates(NamedTuple):
     @classmethod
     def start(cls, parameters: Rigid, initial: ToPose | Fit | None) -> "Estimates":
         problem, groups, size = parameters.problem, parameters.problem.groups, parameters.size
-        state = parameters.to_state(initial_pose(initial, len(groups), problem.pivot[groups[:, 0]]))
+        state = parameters.to_state(problem.start)
         if isinstance(initial, Fit) and size > Rigid.size:
             state[:, :, 4] = _source_shift(parameters, initial)
-        given, zero = getattr(initial, "pose", initial), torch.zeros_like(state[:, 0, 0])
-        center = given.center.detach() if isinstance(given, Pose) else torch.zeros(1, 3)
+        zero = torch.zeros_like(state[:, 0, 0])
         return cls(
-            *(groups, state, center.to(state).expand(len(groups), 3), state, zero, zero == 0),
+            *(groups, state, problem.center, state, zero, zero == 0, zero != 0),
             *(zero, zero + CONVERGENCE.convincing, state.new_zeros(len(groups), size)),
             covariance=UNKNOWN_VARIANCE * torch.eye(size).to(state).repeat(len(groups), 1, 1),
             score=state.new_full(groups.shape, torch.nan),
@@ -51,6 +49,11 @@ class Estimates(NamedTuple):
     def converged(self) -> Tensor:
         """Whether all views of each group have converged."""
         return (self.status == 0).all(1)
+
+    @property
+    def is_poor(self) -> Tensor:
+        """Whether no view of each group matches its image."""
+        return (self.status == status_code(Status.POOR_MATCH)).all(1)
 
     def rows(self, indices: Tensor) -> "Estimates":
         return Estimates(*(each[indices] for each in self))

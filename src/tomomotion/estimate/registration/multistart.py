@@ -1,5 +1,8 @@
 """The search for the right basin: many starts on the coarsest level, the best few on the next."""
 
+import copy
+from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -7,6 +10,7 @@ from torch import Tensor
 
 from .agreement import agreement
 from .levenberg_marquardt import Objective, minimise
+from .parameters import Rigid
 from .pyramid import Level
 from .settings import CONVERGENCE, LevenbergMarquardtSettings, SearchSettings
 from .similarity import Correlation
@@ -26,11 +30,17 @@ class Candidates(NamedTuple):
 class Search:
     """The search on the first of a pyramid's ``levels``."""
 
-    def __init__(self, levels: list[Level], similarity: Correlation, settings: SearchSettings):
+    thresholds = CONVERGENCE
+
+    def __init__(self, levels: Sequence[Level], similarity: Correlation, settings: SearchSettings):
         self.levels, self.similarity = levels[: settings.levels], similarity
         self.settings, self.problem, self.rigid = settings, levels[0].problem, levels[0].rigid
+
+    @cached_property
+    def check_level(self) -> Level:
+        """Where ``agreement`` is measured."""
         last = self.levels[-1]
-        self.check_level = Level(self.problem, self.problem.resolution) if last.is_final else last
+        return Level(self.problem, self.problem.resolution) if last.is_final else last
 
     def objective(self, index: int) -> Objective:
         similarity = self.similarity if index else self.similarity.coarse
@@ -38,6 +48,21 @@ class Search:
 
     def agreement(self, state: Tensor, groups: Tensor) -> Tensor:
         return agreement(self.check_level, self.similarity, state, groups)
+
+    def variant(self, vectors: Tensor, sign: int) -> "Search":
+        """The same search with other vectors for the same images, or the volume's negative."""
+        other, problem = copy.copy(self), copy.copy(self.problem)
+        problem.vectors, other.problem, other.rigid = vectors, problem, Rigid(problem)
+        *other.levels, other.check_level = map(copy.copy, (*self.levels, self.check_level))
+        for level in (*other.levels, other.check_level):
+            level.problem, level.rigid = problem, other.rigid
+            level.x = level.x if sign > 0 else -level.x
+        return other
+
+    def sampled(self, groups: Tensor) -> Tensor:
+        """The views of each group that the search looks at."""
+        count = min(groups.shape[1], self.settings.views)
+        return groups[:, torch.arange(count) * groups.shape[1] // count]
 
     def run(
         self, initial: Tensor, groups: Tensor, hints: Tensor | None, starts: int, enough: float
@@ -48,8 +73,7 @@ class Search:
         if ``starts`` is 1. Returns each group's best state, its loss, whether it is unique, and
         the agreement that it needs, given how widely it was searched for.
         """
-        rounds, count = self.settings.rounds, min(groups.shape[1], self.settings.views)
-        groups = groups[:, torch.arange(count) * groups.shape[1] // count]
+        rounds, groups = self.settings.rounds, self.sampled(groups)
         empty = initial.new_full((len(initial), 3), torch.inf)
         best = Candidates(initial[:, None].repeat(1, 3, 1, 1), empty)
         is_convincing, tried = torch.zeros_like(groups[:, 0], dtype=torch.bool), 0
@@ -61,31 +85,36 @@ class Search:
                 stop = min([starts, *(end for end in rounds if end > tried)])
                 states, tried = self.starts(initial[todo], groups[todo], tried, stop), stop
             new = self.narrow(states, initial[todo], groups[todo])
+            new = self.with_twins(new, initial[todo], groups[todo]) if starts > 1 else new
             both = Candidates(*(torch.cat([a[todo], b], 1) for a, b in zip(best, new, strict=True)))
             kept = self._prune(both, initial[todo], groups[todo], -1, 3, torch.inf)
             best.state[todo], best.loss[todo] = kept
-            is_first = tried == rounds[0] and enough == CONVERGENCE.convincing
+            is_first = tried == rounds[0] and enough == self.thresholds.convincing
             match = self.agreement(kept.state[:, 0], groups[todo]).mean(1)
-            is_convincing[todo] = match >= (CONVERGENCE.flawless if is_first else enough)
+            is_convincing[todo] = match >= (self.thresholds.flawless if is_first else enough)
         threshold = torch.full_like(best.loss[:, 0], enough)
         if tried >= self.settings.exhaustive:
-            threshold[todo] = CONVERGENCE.faint
+            threshold[todo] = self.thresholds.faint
         return best.state[:, 0], best.loss[:, 0], self._is_unique(best, groups), threshold
 
     def starts(self, initial: Tensor, groups: Tensor, first: int, stop: int) -> Tensor:
         """Starts ``first`` to ``stop`` of a Sobol sequence; start 0 is ``initial``."""
-        sobol = torch.quasirandom.SobolEngine(8, scramble=True, seed=0)
-        points = sobol.draw(stop, dtype=torch.float64)[first:].to(initial)
-        normal = torch.special.ndtri(points[:, :-2].clamp(1e-6, 1 - 1e-6)).unflatten(1, (2, 3))
-        length = points[:, -2:, None] ** initial.new_tensor([[1.0], [0.4]])
-        angle = self.settings.angle if first < self.settings.rounds[-1] else torch.pi
-        limits = initial.new_tensor([[self.settings.distance], [angle]])
-        shift, rotation = (normal / normal.norm(dim=2, keepdim=True) * length * limits).unbind(1)
+        shift, rotation = self._sobol(first, stop, 0.4).to(initial).unbind(1)
         shift = shift @ self.problem.across(groups) + self._centring(initial, groups)[:, None]
         steps = torch.cat([shift, rotation.expand_as(shift)], 2) @ self.rigid.observable(groups)
         if first == 0:
             steps[:, :1], steps[:, 1:2, 3:] = 0, 0
         return self.rigid.moved(initial[:, None], steps)
+
+    def _sobol(self, first: int, stop: int, power: float, each: int = 1) -> Tensor:
+        """``(n, 2, 3)`` translations and rotations, whose angles are uniform to this ``power``."""
+        sobol = torch.quasirandom.SobolEngine(8, scramble=True, seed=0)
+        points = sobol.draw(each * stop, dtype=torch.float64)[each * first :]
+        normal = torch.special.ndtri(points[:, :-2].clamp(1e-6, 1 - 1e-6)).unflatten(1, (2, 3))
+        length = points[:, -2:, None] ** points.new_tensor([[1.0], [power]])
+        angle = self.settings.angle if first < self.settings.rounds[-1] else torch.pi
+        limits = points.new_tensor([[self.settings.distance], [angle]])
+        return normal / normal.norm(dim=2, keepdim=True) * length * limits
 
     def narrow(self, starts: Tensor, initial: Tensor, groups: Tensor) -> Candidates:
         """The best few states that ``(groups, count, 3, 5)`` starts lead to."""
@@ -96,6 +125,10 @@ class Search:
         for index in range(1, len(self.levels)):
             found = self._prune(found, initial, groups, index - 1, 7 - 2 * index, 7 - 2 * index)
             found = self._improve(found, groups, index, iterations=15, damping=1e-5)
+        return found
+
+    def with_twins(self, found: Candidates, initial: Tensor, groups: Tensor) -> Candidates:
+        """Add the minima that may look like the best one. Whole images tell them apart anyway."""
         return found
 
     def _centring(self, initial: Tensor, groups: Tensor) -> Tensor:

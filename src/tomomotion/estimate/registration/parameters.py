@@ -32,6 +32,12 @@ class Rigid:
         shifts = state[..., 3:] + torch.stack([step[..., TRANSLATION], step[..., SOURCE]], -1)
         return torch.cat([matrix, shifts], -1)
 
+    def step(self, before: Tensor, after: Tensor) -> Tensor:
+        """The step with which ``moved`` takes one state to another."""
+        shifts = (after[..., 3:] - before[..., 3:]) / self.problem.radius
+        rotation = rotations.to_vector(after[..., :3] @ before[..., :3].mT)
+        return torch.cat([shifts[..., 0], rotation, shifts[..., 1]], -1)[..., : self.size]
+
     def vectors(self, state: Tensor, views: Tensor) -> tuple[Tensor, Tensor]:
         """The ``(n, 4, 3)`` vectors of ``views`` in the object's frame, and about its pivot."""
         is_point = point_rows(self.problem.vectors, self.problem.is_cone)
@@ -71,6 +77,11 @@ class Rigid:
         rotation = (a[..., :3] - b[..., :3]).square().sum((-2, -1)) / 3
         return (rotation + lateral.relu() + 0.003 * shift.square().sum(-1)).sqrt()
 
+    def mirrored(self, state: Tensor) -> Tensor:
+        """``(n, 3, 3, 5)``: the states with the object reflected along each axis of its grid."""
+        axes = self.problem.A.volume.basis[0].T @ state[:, :, :3].mT
+        return torch.stack([reflected(state, axis) for axis in axes.unbind(1)], 1)
+
     def to_state(self, pose: Pose) -> Tensor:
         """The state of each group, from a pose with a step for each."""
         pose = pose.about(self.problem.pivot[self.problem.groups[:, 0]])
@@ -92,3 +103,9 @@ class RigidAndSource(Rigid):
         source = centred.new_zeros(3, *centred.shape)
         source[:, :, 0] = self.problem.radius * state[:, :, :3].transpose(0, 1)
         return torch.cat([super().tangents(state, centred), source])
+
+
+def reflected(state: Tensor, normal: Tensor) -> Tensor:
+    """The states with the object reflected in a plane through its centre of mass."""
+    normal, matrix = (normal / normal.norm(dim=1, keepdim=True))[:, None], state[:, :, :3]
+    return torch.cat([matrix - 2 * normal.mT @ normal @ matrix, state[:, :, 3:]], 2)

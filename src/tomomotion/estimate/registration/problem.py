@@ -6,18 +6,23 @@ import torch
 from torch import Tensor
 
 from ... import _checks, arrays
-from ..._typing import Array
-from ...geometry import Volume, rotations
+from ..._typing import Array, ToPose
+from ...geometry import Pose, Volume, rotations
 from ...operators import Operator, check_operator
-from ..checks import check_projections, check_volume
+from ..checks import check_projections, check_volume, initial_pose
+from ..result import Fit
 
 
 class Problem:
     """A volume, its scan and the measured images.
 
+    ``shared`` is true, false, or the number of views in a row that share a pose.
+
     Attributes:
         groups: ``(groups, views)``, the views that share a pose.
         pivot: ``(views, 3)``, the object's centre of mass in the first view of each one's group.
+        start: The pose of each group around which to search.
+        center: ``(groups, 3)``, where the caller measures translations.
         carried: The pose that the operator's volume already had.
         radius: The object's root-mean-square radius. Steps are measured in radii and radians, so
             that nothing depends on the unit of length.
@@ -26,10 +31,17 @@ class Problem:
     """
 
     def __init__(
-        self, A: Operator, volume: Array, projections: Array, mask: Array | None, shared: bool
+        self,
+        A: Operator,
+        volume: Array,
+        projections: Any,
+        mask: Array | None,
+        shared: bool | int,
+        initial: ToPose | Fit | None = None,
+        checks: bool = True,
     ) -> None:
         check_operator(A)
-        self.x = _as_prior(A, volume)
+        self.x = as_prior(A, volume)
         self.data = A.as_projections(projections, lazy=True)
         self.device = self.x.device
         _checks.same_device(volume=self.x, projections=arrays.unwrap(projections))
@@ -40,13 +52,20 @@ class Problem:
         )
         self.vectors, self.is_cone = self.A.geometry.vectors, self.A.geometry.is_cone
         views = torch.arange(len(self.vectors), device=self.device)
-        self.groups = views[None] if shared else views[:, None]
+        self.groups = views[None] if shared is True else views.view(-1, shared or 1)
 
         grid = self.A.volume
         edges = grid.basis[0].norm(dim=0).tolist()
         self.voxel = min(e for e, n in zip(edges, grid.shape, strict=True) if n > 1)
-        pivot, self.radius = _moments(grid, self.x)
+        self.profiles = _profiles(self.x)
+        pivot, self.radius = _moments(grid, self.profiles)
         self.pivot = (pivot[:1] if shared else pivot).expand(len(views), 3)
+        given = getattr(initial, "pose", initial)
+        center = given.center.detach() if isinstance(given, Pose) else torch.zeros(1, 3)
+        self.start = initial_pose(initial, len(self.groups), self.pivot[self.groups[:, 0]])
+        self.start = self._into_view(self.start)
+        self.center = center.to(pivot).expand(len(self.groups), 3)
+        pivot = self._placed(self.start, pivot[:, None])[:, 0]
         source, detector, v, u = self.vectors.unbind(1)
         rays = pivot - source if self.is_cone else source
         self.rays = torch.nn.functional.normalize(rays, dim=1, eps=1e-300)
@@ -59,9 +78,10 @@ class Problem:
         sides = zip(self.pitch, self.A.geometry.det_shape, strict=True)
         self.pixel = min((pitch for pitch, n in sides if n > 1), default=self.voxel)
         self.resolution = max(self.voxel, self.pixel)
-        self._check_images()
+        if checks:
+            self._check_images()
 
-    def read(self, views: Tensor) -> tuple[Tensor, Tensor | None]:
+    def read(self, views: Tensor | slice) -> tuple[Tensor, Tensor | None]:
         """``(views, rows, columns)`` images, zero where they are masked, and their weights."""
         images = arrays.read_views(self.data, views).detach().to(self.x).transpose(0, 1)
         if self.mask is None:
@@ -70,9 +90,14 @@ class Problem:
         weights = picked.to(self.x).transpose(0, 1).expand_as(images)
         return images.where(weights > 0, 0), weights
 
+    def image(self, view: int) -> tuple[Tensor, Tensor | None]:
+        """``read`` for one view, without a copy if it is in memory."""
+        images, weights = self.read(slice(view, view + 1))
+        return images[0], None if weights is None else weights[0]
+
     def _check_images(self) -> None:
         for part in arrays.view_chunks(self.data.shape):
-            images, weights = self.read(torch.arange(part.start, part.stop))
+            images, weights = self.read(part)
             if weights is not None:
                 if not (weights.isfinite() & (weights >= 0)).all():
                     raise ValueError("mask must hold booleans, or finite weights of zero or more.")
@@ -85,13 +110,34 @@ class Problem:
                 images = images.where(weights > 0, inside)
             check_projections(images.transpose(0, 1), part.start)
 
+    def _placed(self, pose: Pose, points: Tensor) -> Tensor:
+        """``(views or 1, n, 3)`` points as each view sees them, given a pose for each group."""
+        matrix = pose.matrix.repeat_interleave(self.groups.shape[1], 0)
+        return points @ matrix[:, :3, :3].mT + matrix[:, None, :3, 3]
+
+    def _into_view(self, start: Pose) -> Pose:
+        """Move a volume that casts no shadow, as in a CT's own coordinates, to the isocentre."""
+        seen = self.A.geometry.project_point(self._placed(start, corners(self.A.volume)))
+        half = seen.new_tensor(self.A.geometry.det_shape) / 2
+        is_hidden = ((seen > half).all(1) | (seen < -half).all(1)).any(1)[self.groups].all(1)
+        source, detector = self.vectors[:, 0], self.vectors[:, 1]
+        rays = torch.nn.functional.normalize(detector - source if self.is_cone else source)
+        across = torch.eye(3).to(rays) - rays[:, :, None] * rays[:, None]
+        # The central rays meet at the isocentre. Where they do not, the origin settles its depth.
+        inverse = torch.linalg.pinv(across.mean(0), rtol=0.01, hermitian=True)
+        isocentre = inverse @ (across @ detector[..., None]).mean(0)[:, 0]
+        shift = isocentre - start.center - start.translation
+        if not self.is_cone and self.groups.shape[1] == 1:
+            shift = (across @ shift[..., None])[..., 0]
+        return Pose(start.translation + shift * is_hidden[:, None], start.rotation, start.center)
+
     def across(self, groups: Tensor) -> Tensor:
         """``(groups, 3, 3)``: the mean projection onto the planes perpendicular to the rays."""
         rays = self.rays[groups]
         return torch.eye(3).to(rays) - rays.mT @ rays / groups.shape[1]
 
 
-def _as_prior(A: Operator, volume: Any) -> Tensor:
+def as_prior(A: Operator, volume: Any) -> Tensor:
     x = arrays.as_tensor(volume, "volume")
     try:
         x = A.as_volume(x).detach().contiguous()
@@ -107,12 +153,22 @@ def _as_prior(A: Operator, volume: Any) -> Tensor:
     return x
 
 
-def _moments(grid: Volume, x: Tensor) -> tuple[Tensor, float]:
-    """The centre of mass at each step of the grid, and the root-mean-square radius."""
+def corners(grid: Volume) -> Tensor:
+    """``(steps, 8, 3)``: the corners of the box."""
+    signs = torch.cartesian_prod(*[torch.tensor([-0.5, 0.5])] * 3).to(grid.basis)
+    return grid.center[:, None] + (signs * signs.new_tensor(grid.shape)) @ grid.basis.mT
+
+
+def _profiles(x: Tensor) -> list[Tensor]:
+    """The mass of each slice, along each axis."""
     planes = torch.linalg.vector_norm(x, 1, dim=2).double()
-    lines = [planes.sum(1), planes.sum(0), torch.linalg.vector_norm(x, 1, dim=(0, 1)).double()]
+    return [planes.sum(1), planes.sum(0), torch.linalg.vector_norm(x, 1, dim=(0, 1)).double()]
+
+
+def _moments(grid: Volume, profiles: list[Tensor]) -> tuple[Tensor, float]:
+    """The centre of mass at each step of the grid, and the root-mean-square radius."""
     means, variances = [], []
-    for mass in lines:
+    for mass in profiles:
         place = torch.arange(len(mass)).to(mass) - (len(mass) - 1) / 2
         means.append(mass @ place / mass.sum())
         variance = mass @ (place - means[-1]).square() / mass.sum()

@@ -1,37 +1,38 @@
 """2D/3D registration."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from ... import _checks
-from ..._typing import Array, ToPose
+from ..._typing import Array, ToPose, ToVolume
 from ...operators import Operator
 from ...progress import Callback, Monitor
 from ..result import Fit
-from .convergence import refuse_mirrored
 from .detail import Detail
 from .estimates import chunks
 from .gradient_descent import for_each_view
+from .options import built_in, make_solver, search_settings, with_warnings
 from .parameters import Rigid
+from .parts import Parts
 from .problem import Problem
 from .similarity import Correlation
-from .solver import Solver, built_in, search_settings
 
 
 def register(
     A: Operator,
-    volume: Array,
+    volume: Array | Mapping[Any, Array],
     projections: Array,
     *,
     shared: bool = False,
-    initial: ToPose | Fit | None = None,
-    loss: str | Callable[[Tensor, Tensor], Tensor] = "ncc",
+    parts: Array | Mapping[Any, ToVolume] | None = None,
+    initial: ToPose | Fit | Mapping[Any, ToPose] | None = None,
+    loss: str | Callable[[Tensor, Tensor], Tensor] = "auto",
     mask: Array | None = None,
     method: str = "lm",
     starts: int = 512,
@@ -44,8 +45,9 @@ def register(
     """Find the pose in which a volume casts the measured projections.
 
     The default runs Levenberg-Marquardt from many starting poses on small blurred images, follows
-    the best few to finer ones, and refines the winner with ``A`` itself. Views without a convincing
-    match get more starts. The same input gives the same result.
+    the best few to finer ones, and refines the winner. Views without a convincing match get more
+    starts. The volume may hold less or more than the images show. The same input gives the same
+    result.
 
     Args:
         A: The operator, of any model.
@@ -53,8 +55,14 @@ def register(
         projections: ``(rows, views, columns)`` line integrals, so that bone is bright. A memory map
             is read a few views at a time.
         shared: Whether one pose serves all views, as in biplane imaging.
-        initial: The pose or earlier result to search around. By default the volume is at rest.
-        loss: ``"ncc"``; ``"gradient_ncc"``, for images with instruments; ``"detail"``, which
+        parts: Integer labels on the volume's grid. Each label but 0 is a rigid body with a pose of
+            its own. For bones that were cropped apart, ``parts`` is a dict of their grids and
+            ``volume`` a dict of their arrays; the grid of ``A`` is then not used.
+        initial: The pose or earlier result to search around, or a dict with one for each part. By
+            default the volume is at rest; if it then casts no shadow, it starts at the isocentre.
+        loss: ``"auto"`` is NCC where the volume explains the whole image, and otherwise the local
+            correlation of band-passed images, which ignores what only one of the two shows. Or
+            ``"ncc"``; ``"gradient_ncc"``, for images with instruments; ``"detail"``, which
             refines the NCC result on fine structure and discounts regions that do not fit, for
             scatter or a volume with artefacts; ``"mse"``; or a differentiable function of one
             simulated and one measured ``(rows, 1, columns)`` view that returns a scalar. Adam
@@ -76,8 +84,9 @@ def register(
 
     Returns:
         The pose, with one step if ``shared``, and with a built-in loss its covariance. ``score`` is
-        the NCC, or the gradient NCC if that is the loss. ``status`` names the first test that a
-        view fails. Images that look mirrored also cause a warning, unless the pose is shared.
+        the NCC, the gradient NCC or the mean local correlation, as the loss is. ``status`` names
+        the first test that a view fails. Images that are mirrored or inverted also cause a warning.
+        With ``parts``, ``pose`` is a ``PartMotion`` and ``parts`` holds each one's result.
 
     Example:
         >>> x, vg = tm.phantom.head(32), tm.Volume(32, (0, 0, 0), 8 * np.eye(3))
@@ -89,16 +98,27 @@ def register(
     """
     if method not in ("lm", "adam"):
         raise ValueError(f"method must be 'lm' or 'adam', not {method!r}.")
-    similarity, searches = built_in(loss), method == "lm"
+    similarity, searches = built_in(loss, "ncc"), method == "lm"
     if isinstance(similarity, Detail) and not searches:
         raise ValueError("loss='detail' needs method='lm'.")
     descends, steps = not (searches and similarity), 60 if searches else 200
     steps = steps if iterations is None else _checks.integer(iterations, "iterations")
 
+    if parts is not None and not (searches and isinstance(loss, str) and loss == "auto"):
+        raise ValueError("parts needs loss='auto' and method='lm'; the others fit whole images.")
+    if parts is None and (isinstance(volume, Mapping) or isinstance(initial, Mapping)):
+        raise TypeError("A dict for volume or initial needs parts, with the same keys.")
+
     with torch.inference_mode(False), torch.no_grad():
-        rigid = Rigid(Problem(A, volume, projections, mask, bool(shared)))
+        if parts is not None:
+            search = starts, search_angle, search_distance
+            problems = Parts(A, volume, parts, (projections, mask, bool(shared)), initial, search)
+            with Monitor("register", 1, progress, callback) as monitor:
+                return with_warnings(problems.register(monitor))
+        volume, initial = cast(Any, volume), cast(Any, initial)
+        rigid = Rigid(Problem(A, volume, projections, mask, bool(shared), initial))
         settings = search_settings(rigid.problem, starts, search_angle, search_distance)
-        solver = Solver(rigid, similarity or Correlation(), settings)
+        solver = make_solver(rigid, searches and loss, similarity or Correlation(), settings)
         found = solver.start(initial)
         batches = chunks(torch.arange(len(found.groups), device=rigid.problem.device))
         work = len(found.groups) * (searches + descends)
@@ -109,5 +129,5 @@ def register(
             for chunk in batches if descends else ():
                 function = similarity or partial(for_each_view, cast(Callable, loss))
                 found = solver.descend(found, chunk, monitor, function, steps)
-        fit = refuse_mirrored(solver.search, found).to_fit(rigid, projections, monitor.history)
-        return fit if similarity else replace(fit, covariance=None)
+        fit = solver.diagnosed(found).to_fit(rigid, projections, monitor.history)
+        return with_warnings(fit if similarity else replace(fit, covariance=None))

@@ -16,6 +16,35 @@ class PyramidSettings:
 
 
 @dataclass(frozen=True)
+class BandPassSettings:
+    """The levels of the local correlation. Lengths are in pixels of a level."""
+
+    widths: tuple[float, float] = (0.7, 2.0)  # the standard deviations of the two Gaussians
+    final_widths: tuple[float, float] = (0.55, 0.9)  # overlapping structures bias a finer band less
+    margin: float = 3.0  # how far the filtered volume reaches beyond the object
+    cut: float = 0.85  # a last slice with this fraction of the mass of those near it is a cut face
+    coarsest: int = 40  # across the object; on fewer, the outline of the body hides the bones
+    finest: int = 200  # the most; beyond that the patches hold mostly noise
+    steepest: tuple[float, float] = (4.0, 20.0)  # times the usual slope: coarse and final level
+    penumbra: float = 0.006  # the width of such a step, as a fraction of the image's
+    block: int = 3  # the side of a block; a patch is three blocks wide
+    final_block: int = 2
+    slack: int = 12  # so much more of an image is filtered than is needed at the moment
+
+
+@dataclass(frozen=True)
+class LocalCorrelationSettings:
+    """The weights of patches, and the tests of a pose that was found with them."""
+
+    faint: float = 0.1  # a patch with this fraction of the usual simulated energy counts half
+    flat: float = 1e-3  # the same for the measured energy, which saturated pixels lack
+    noise: float = 2.0  # a patch counts half if its energy is so many times that of its noise
+    outliers: float = 0.3  # a weight of misses that is added, so that a few hits cannot convince
+    rotations: int = 2  # that are tried by template matching for each start
+    tile: int = 8  # pixels beyond which the residuals count as independent
+
+
+@dataclass(frozen=True)
 class LevenbergMarquardtSettings:
     """One run of the local solver."""
 
@@ -53,6 +82,23 @@ class ConvergenceSettings:
     clearly_better: float = 0.9  # the ratio of two losses that counts as that
     mirror_ratio: float = 0.5  # the same for the mirrored volume; a symmetric one about ties
     mirror_starts: int = 12  # for each of the detector's two axes
+    one_view: float = 1.0  # the fraction of the group's threshold that each of its views needs
+
+
+@dataclass(frozen=True)
+class AutomaticSettings:
+    """When a loss on the whole images is chosen."""
+
+    misfit: tuple[float, float] = (1e-3, 3e-2)  # the most 1 − NCC for a plain and a robust loss
+    doubtful: float = 0.65  # a symmetric outline alone may give one view nearly so many inliers
+    widest_field: float = 8.0  # in a wider image the object is too small to lead such a search
 
 
 PYRAMID, CONVERGENCE = PyramidSettings(), ConvergenceSettings()
+BAND_PASS, LOCAL, AUTOMATIC = BandPassSettings(), LocalCorrelationSettings(), AutomaticSettings()
+
+LOCAL_CONVERGENCE = ConvergenceSettings(
+    flawless=0.5, convincing=0.38, faint=0.38, beyond_doubt=0.9, mirror_ratio=0.8, one_view=0.65
+)
+"""The agreement is here the fraction of ``inliers``. At the wrong minima of simulated heads and
+pelves and of measured wrists it stays under 0.35; at the right ones its median is 0.8."""

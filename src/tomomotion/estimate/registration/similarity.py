@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ... import losses
 from ...losses.similarity import neighbours, slope
-from .pyramid import Level
+from .pyramid import Level, roughness
 
 
 class Quadratic(NamedTuple):
@@ -58,7 +58,18 @@ class Correlation:
 
         return Quadratic(1 - ncc, gradient, hessian * ncc.clamp(min=0.3)[:, None, None]), influence
 
-    def score(self, images: Tensor, weights: Tensor | None) -> Tensor:
+    def gradient_covariance(
+        self, influence: Tensor, stack: Tensor, weights: Tensor | None
+    ) -> Tensor:
+        """``Σ σ² influence²``, with each pixel's own σ, since photon noise is far from uniform."""
+        # The finest detail of the residual is noise; errors of the model are smoother.
+        g = Gram.of(stack[:, -2:], weights).centred
+        residual = stack[:, -1] - stack[:, -2] * (g[:, :1, 1:] / g[:, :1, :1])
+        rough, fraction = roughness(residual, None if weights is None else weights[:, 0])
+        influence = influence.mul_(rough[:, None]).flatten(2)
+        return influence @ influence.mT / fraction
+
+    def score(self, level: Level, images: Tensor, weights: Tensor | None) -> Tensor:
         """What ``fit.score`` reports for ``(n, 2, rows, columns)``."""
         return Gram.of(images, weights).correlation
 
@@ -104,7 +115,7 @@ class GradientCorrelation(Correlation):
         terms = zip(*(model for model, _ in parts), strict=True)
         return Quadratic(*(torch.stack(each).mean(0) for each in terms)), influence
 
-    def score(self, images: Tensor, weights: Tensor | None) -> Tensor:
+    def score(self, level: Level, images: Tensor, weights: Tensor | None) -> Tensor:
         pairs = self._slopes(images, weights).values() or [(images, weights)]
         return torch.stack([Gram.of(*pair).correlation for pair in pairs]).mean(0)
 

@@ -5,11 +5,30 @@ import torch
 from torch import Tensor
 
 from ...geometry import rotations
+from .estimates import Estimates, chunks
 from .parameters import ROTATION, SOURCE, TRANSLATION
 from .problem import Problem
+from .solver import Solver
 
 
-def smooth(
+def smoothed(solver: Solver, found: Estimates, weight: float) -> Estimates:
+    """Gauss-Newton on the whole orbit; the valleys of the weak directions are not straight."""
+    problem, is_trusted, newton = solver.problem, found.converged, torch.zeros_like(found.newton)
+    for _ in range(5):
+        before = found.state
+        state, covariance = _step(problem, before, newton, found.covariance, is_trusted, weight)
+        found = found._replace(state=state)
+        for chunk in chunks(torch.arange(len(state), device=state.device)):
+            found = found.updated(chunk, solver.judge(found.rows(chunk), is_trusted[chunk]))
+        newton = found.newton * is_trusted[:, None]
+        # What the linearisation missed is of second order in the move.
+        moved = (state - before)[is_trusted, :, 3:].abs().max() / problem.radius
+        if moved**2 < 0.01 * problem.resolution / problem.radius:
+            break
+    return found._replace(covariance=covariance)
+
+
+def _step(
     problem: Problem,
     state: Tensor,
     newton: Tensor,
@@ -26,7 +45,7 @@ def smooth(
     mean = roma.special_procrustes(state[is_trusted, :, :3].mean(0))
     rotation = rotations.to_vector(state[:, :, :3] @ mean.T)
     # The source is bolted to the gantry, so its shift is steady in the detector's frame.
-    v, u = problem.vectors[:, 2], problem.vectors[:, 3]
+    v, u = problem.vectors[problem.groups[:, 0], 2:].unbind(1)
     sides = torch.stack([v, u, rotations.cross(u, v)], 1)
     frame = sides / sides.norm(dim=2, keepdim=True)
     source = (frame @ state[:, :, 4:])[..., 0]

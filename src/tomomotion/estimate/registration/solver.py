@@ -1,67 +1,51 @@
 """The stages of a registration: search, refine, judge. Each takes estimates and returns others."""
 
-import math
-from dataclasses import replace
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from ... import _checks, losses
 from ..._typing import ToPose
 from ...progress import Monitor
 from ..result import Fit, Status, status_codes
 from . import convergence, covariance
-from .detail import Detail
+from .band_pass import Placed, build_band_pass_pyramid
 from .estimates import Estimates
 from .gradient_descent import Loss, descend
 from .levenberg_marquardt import Objective, minimise
+from .local_correlation import LocalCorrelation
+from .local_search import LocalSearch
 from .multistart import Search
 from .parameters import Rigid
-from .problem import Problem
 from .pyramid import build_pyramid
-from .settings import CONVERGENCE, LevenbergMarquardtSettings, SearchSettings
-from .similarity import Correlation, GradientCorrelation, MeanSquares
-
-SIMILARITIES = {
-    "ncc": Correlation(),
-    "gradient_ncc": GradientCorrelation(),
-    "mse": MeanSquares(),
-    "detail": Detail(),
-}
-
-
-def built_in(loss: object) -> Correlation | None:
-    """The similarity of this name or of this function of ``losses``; None for other functions."""
-    for name, similarity in SIMILARITIES.items():
-        if loss is getattr(losses, name, name) or (isinstance(loss, str) and loss == name):
-            return similarity
-    if isinstance(loss, str):
-        raise ValueError(f"loss must be one of {tuple(SIMILARITIES)}, not {loss!r}.")
-    if not callable(loss):
-        raise TypeError(f"loss must be a name or a function, not {type(loss).__name__}.")
-    return None
-
-
-def search_settings(
-    problem: Problem, starts: int, angle: float, distance: float | None
-) -> SearchSettings:
-    """The caller's options, checked."""
-    angle = min(_checks.number(angle, "search_angle"), math.pi)
-    settings = SearchSettings(_checks.integer(starts, "starts"), angle)
-    if distance is None:
-        return settings
-    return replace(settings, distance=_checks.number(distance, "search_distance") / problem.radius)
+from .settings import LevenbergMarquardtSettings, SearchSettings
+from .similarity import Correlation
 
 
 class Solver:
-    """Estimates ``parameters`` by one ``similarity``. It holds nothing that changes."""
+    """Estimates ``parameters`` by a ``search`` and then some ``objectives``. It never changes."""
 
-    def __init__(self, parameters: Rigid, similarity: Correlation, settings: SearchSettings):
+    def __init__(self, parameters: Rigid, search: Search, objectives: list[Objective]) -> None:
         self.parameters, self.problem = parameters, parameters.problem
-        *coarse, final = build_pyramid(self.problem)
-        self.search = Search([*coarse, final], similarity, settings)
-        self.final = Objective(final, similarity, parameters)
-        self.refinements = [Objective(c, similarity, c.rigid) for c in coarse[settings.levels :]]
+        self.search, self.objectives, self.final = search, objectives, objectives[-1]
+
+    @staticmethod
+    def on_whole_images(
+        parameters: Rigid, similarity: Correlation, settings: SearchSettings
+    ) -> "Solver":
+        *coarse, final = build_pyramid(parameters.problem)
+        objectives = [Objective(c, similarity, c.rigid) for c in coarse[settings.levels :]]
+        objectives.append(Objective(final, similarity, parameters))
+        return Solver(parameters, Search([*coarse, final], similarity, settings), objectives)
+
+    @staticmethod
+    def on_patches(
+        parameters: Rigid, settings: SearchSettings, others: Sequence[Placed] = ()
+    ) -> "Solver":
+        """With the local correlation, given the shadows of some ``others``."""
+        *levels, last = build_band_pass_pyramid(parameters.problem, others)
+        final = Objective(last, LocalCorrelation(), parameters)
+        return Solver(parameters, LocalSearch(levels, settings), [final])
 
     def start(self, initial: ToPose | Fit | None) -> Estimates:
         found = Estimates.start(self.parameters, initial)
@@ -74,25 +58,39 @@ class Solver:
         monitor: Monitor,
         hints: Tensor | None = None,
         starts: int | None = None,
-        enough: float = CONVERGENCE.convincing,
+        enough: float | None = None,
     ) -> Estimates:
         """Search, refine and judge some groups, each one unit of work. See ``Search.run``."""
         if monitor.stopped:
             return estimates
-        rows, starts = estimates.rows(indices), starts or self.search.settings.starts
+        starts = starts or self.search.settings.starts
+        rows = self.searched(estimates.rows(indices), hints, starts, enough)
+        estimates = estimates.updated(indices, rows)
+        if not estimates.report(self.parameters, monitor, "search", len(indices) / 2):
+            estimates = estimates.updated(indices, self.refined(rows))
+            estimates.report(self.parameters, monitor, "refine", len(indices) / 2)
+        return estimates
+
+    def searched(
+        self, rows: Estimates, hints: Tensor | None, starts: int, enough: float | None
+    ) -> Estimates:
+        enough = enough or self.search.thresholds.convincing
         found = self.search.run(rows.initial, rows.groups, hints, starts, enough)
         state, loss, is_unique, threshold = found
-        rows = rows._replace(state=state, loss=loss, is_unique=is_unique, threshold=threshold)
-        estimates = estimates.updated(indices, rows)
-        if estimates.report(self.parameters, monitor, "search", len(indices) / 2):
-            return estimates
-        for objective in (*self.refinements, self.final):
-            solution = minimise(objective, state, rows.groups, LevenbergMarquardtSettings())
-            state, loss, is_settled = solution
-        rows = self.judge(self._hold_depth(rows._replace(state=state, loss=loss)), is_settled)
-        estimates = estimates.updated(indices, rows)
-        estimates.report(self.parameters, monitor, "refine", len(indices) / 2)
-        return estimates
+        return rows._replace(state=state, loss=loss, is_unique=is_unique, threshold=threshold)
+
+    def refined(self, rows: Estimates) -> Estimates:
+        state, settings = rows.state, LevenbergMarquardtSettings()
+        for objective in self.objectives:
+            state, loss, is_settled = minimise(objective, state, rows.groups, settings)
+        return self.judge(self._hold_depth(rows._replace(state=state, loss=loss)), is_settled)
+
+    def diagnosed(self, found: Estimates) -> Estimates:
+        """Test the finished estimates for faults of the input that affect many views alike."""
+        found = convergence.refuse_mirrored(self.search, found)
+        if 2 * found.is_poor.sum() > len(found.groups) and isinstance(self.search, LocalSearch):
+            return convergence.refuse_inverted(self.search, found)
+        return found
 
     def descend(
         self, estimates: Estimates, indices: Tensor, monitor: Monitor, loss: Loss, steps: int
@@ -111,31 +109,29 @@ class Solver:
 
     def judge(self, rows: Estimates, is_settled: Tensor | None) -> Estimates:
         """Add score, covariance and status. ``is_settled`` defaults to a short Newton step."""
-        state, groups, voxel = (
-            rows.state,
-            rows.groups,
-            self.problem.resolution / self.problem.radius,
-        )
+        state, groups, thresholds = rows.state, rows.groups, self.search.thresholds
+        voxel = self.final.level.spacing / self.problem.radius
         score, cov, newton, deviation = covariance.appraise(self.final, state, groups)
         if is_settled is None:
             is_settled = newton.norm(dim=1) <= voxel + 3 * deviation
         match = self.search.agreement(state, groups)
-        mean = match.mean(1)
+        mean, is_seen = match.mean(1), match >= thresholds.one_view * rows.threshold[:, None]
         # Detail that agrees only faintly is no evidence if the images as a whole differ.
-        is_alike = (mean >= CONVERGENCE.convincing) | (score.mean(1) >= CONVERGENCE.least_score)
+        is_alike = (mean >= thresholds.convincing) | (score.mean(1) >= thresholds.least_score)
+        is_majority = 2 * is_seen.sum(1) > groups.shape[1]
         is_precise = covariance.visible_deviation(self.parameters, cov, groups) <= voxel
         failures = {
-            Status.POOR_MATCH: ~(is_alike & (mean >= rows.threshold)),
+            Status.POOR_MATCH: ~(is_alike & (mean >= rows.threshold) & is_majority),
             Status.AMBIGUOUS: ~rows.is_unique,
             Status.UNDETERMINED: ~is_precise,
             Status.UNSETTLED: ~is_settled,
         }
         status = status_codes(failures)
-        suspects = ((status == 0) & (mean < CONVERGENCE.beyond_doubt)).nonzero()[:, 0]
+        suspects = ((status == 0) & (mean < thresholds.beyond_doubt)).nonzero()[:, 0]
         if len(suspects) and not self.final.similarity.is_robust:
             is_biased = convergence.is_biased(self.search, state[suspects], groups[suspects])
             status[suspects] = status_codes({Status.BIASED: is_biased})
-        own = status_codes({Status.POOR_MATCH: ~(match >= rows.threshold[:, None])})
+        own = status_codes({Status.POOR_MATCH: ~is_seen})
         status = own.where(status[:, None] == 0, status[:, None])
         return rows._replace(
             score=score, covariance=cov, newton=newton, agreement=mean, status=status
