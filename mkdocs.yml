@@ -13,6 +13,7 @@ nav:
       - tutorials/from-tomosipo.md
       - tutorials/from-astra.md
       - tutorials/registration.md
+      - tutorials/wrist.md
       - tutorials/motion-compensation.md
       - tutorials/measured-scan.md
       - tutorials/calibration.md
