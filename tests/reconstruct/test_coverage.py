@@ -13,7 +13,8 @@ SCANS = {
     "half fan.*full turn.*340°": orbit(degrees(340, 90), **HALF_FAN),
     "half fan.*full turn.*180°": orbit(degrees(180, 90), "parallel", **HALF_FAN),
     "cover 180°, but 205°": orbit(degrees(180, 90)),
-    "cover 140°, but 180°.*wedge of up to 40°": orbit(degrees(140, 70), "parallel"),
+    "cover 140°, but 180°.*wedge of about 40°": orbit(degrees(140, 70), "parallel"),
+    "wedge of about 26°": orbit(degrees(154, 77), "parallel", offset=6),
     "wedge": tomosynthesis("arc"),
     "tilted by 30°.*cone": laminography("facing", 30, views=20),
     "stray by 18°": tm.Pose(rotation=np.sin(3 * FULL)[:, None] * 0.3 * orbit(FULL).det_u.numpy())

@@ -68,15 +68,19 @@ class Coverage:
         arc = math.degrees(math.tau - 2 * float(weights.holes.detach()[:, 1].sum()))
         fan = 2 * math.degrees(weights.field.item()) if geometry.is_cone else 0
         found = []
-        if wedge > COVERAGE.wedge and weights.half_fan is not None:
+        is_half_fan = weights.half_fan is not None
+        if is_half_fan and (on_axis := math.radians(180 - arc)) > COVERAGE.wedge:
+            # This wedge comes first: it also harms an object that the short side sees whole.
+            is_half_fan, wedge = False, on_axis
+        if wedge > COVERAGE.wedge and is_half_fan:
             found.append(
                 f"An offset detector (half fan) needs a full turn, but the views cover {arc:.0f}°: "
                 f"up to {math.degrees(wedge):.0f}° of directions are missing, so the values are "
-                f"wrong. Scan 360°. {_USE_WLS}"
+                f"wrong if the object reaches beyond the short side. Scan 360°. {_USE_WLS}"
             )
         elif wedge > COVERAGE.wedge:
             found.append(
-                f"The views cover {arc:.0f}°, but {180 + fan:.0f}° are needed: a wedge of up to "
+                f"The views cover {arc:.0f}°, but {180 + fan:.0f}° are needed: a wedge of about "
                 f"{math.degrees(wedge):.0f}° is missing, so the values are too low and smeared "
                 f"along the beam. {_USE_WLS}"
             )
