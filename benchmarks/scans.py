@@ -56,7 +56,13 @@ def object_points(volume, size=256.0, count=300):
 
 
 def reprojection_error(estimate, truth, points):
-    """The mean distance in pixels between the points' images in two geometries, and a similarity.
+    """The mean of ``view_errors``, and the similarity."""
+    errors, similarity = view_errors(estimate, truth, points)
+    return errors.mean(), similarity
+
+
+def view_errors(estimate, truth, points):
+    """Each view's mean distance in pixels between the points' images, and a similarity.
 
     A scan alone cannot tell where the object is as a whole, nor in a cone beam how large. So the
     points are first moved and scaled, for ``estimate``, by the 4×4 matrix that suits it best.
@@ -69,7 +75,7 @@ def reprojection_error(estimate, truth, points):
 
     def similarity(values):
         matrix = tm.Pose(values[:3] * size, values[3:6]).matrix[0].numpy()
-        return matrix @ np.diag([*[1 + values[6]] * 3, 1])
+        return matrix @ np.diag([*[1 + values[6] * tm.as_geometry(truth).is_cone] * 3, 1])
 
     def offsets(values):
         return (project(matrices, similarity(values) @ points) - target).ravel()
@@ -78,7 +84,7 @@ def reprojection_error(estimate, truth, points):
     matrices = tm.as_geometry(estimate).to_matrices().numpy()
     target = project(tm.as_geometry(truth).to_matrices().numpy(), points)
     best = least_squares(offsets, np.zeros(7), method="lm", xtol=1e-4, ftol=1e-4)
-    return np.linalg.norm(best.fun.reshape(target.shape), axis=1).mean(), similarity(best.x)
+    return np.linalg.norm(best.fun.reshape(target.shape), axis=1).mean(1), similarity(best.x)
 
 
 def scan(volume, geometry, pose=None, size=256.0, rays=2):

@@ -9,7 +9,7 @@ from . import distributed, io, losses, nn, phantom, plot
 from .estimate.registration.calibrate import calibrate
 from .estimate.registration.register import register
 from .estimate.registration.track import track
-from .estimate.result import Fit, Status
+from .estimate.result import Axis, Fit, Status
 from .estimate.self_consistency.align import align
 from .estimate.self_consistency.autofocus import autofocus
 from .geometry import (
@@ -31,10 +31,11 @@ from .reconstruct import MissingDataWarning, fdk, wls
 __version__ = "0.1.0"
 
 # A pickle names the module of each class. These names stay, wherever the code moves.
-for _stored in (Fit, Geometry, Operator, PartMotion, Pose, Status, Volume):
+for _stored in (Axis, Fit, Geometry, Operator, PartMotion, Pose, Status, Volume):
     _stored.__module__ = __name__
 
 __all__ = [
+    "Axis",
     "Fit",
     "Geometry",
     "MissingDataWarning",

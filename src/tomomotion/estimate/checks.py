@@ -5,8 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import arrays
 from ..geometry import Pose, as_pose
 from ..geometry.motion import unbatched
+from ..operators import Operator
 
 
 def check_projections(projections: Tensor, first: int = 0) -> None:
@@ -47,3 +49,32 @@ def initial_pose(initial: Any, steps: int, center: Tensor) -> Pose:
         raise ValueError("initial holds NaN or infinity.")
     pose = pose.detach().to(center.device)
     return pose[torch.arange(steps) % len(pose)].about(center)
+
+
+def as_mask(A: Operator, mask: Any) -> Any:
+    """``(rows, views or 1, columns)``, left in its own type or on disk until it is read."""
+    mask = arrays.unwrap(mask)
+    rows, columns = A.geometry.det_shape
+    if not hasattr(mask, "shape"):
+        mask = arrays.as_tensor(mask, "mask")
+    if tuple(mask.shape) in ((rows, columns), (rows, 1, columns), A.range_shape[::2][-1:]):
+        return arrays.as_tensor(mask, "mask").detach().reshape(-1, 1, columns)
+    if tuple(mask.shape) != A.range_shape:
+        raise ValueError(
+            f"mask must have shape {A.range_shape} like the projections, or {(rows, columns)} for "
+            f"all views, but has {tuple(mask.shape)}."
+        )
+    return A.as_projections(mask, "mask", lazy=True)
+
+
+def read_mask(mask: Any, views: slice) -> Tensor:
+    """The checked weights of some views, or of all at once, from the result of ``as_mask``."""
+    weights = (mask if mask.shape[1] == 1 else arrays.read_views(mask, views, "mask")).detach()
+    if not (weights.isfinite() & (weights >= 0)).all():
+        raise ValueError("mask must hold booleans, or finite weights of zero or more.")
+    if (empty := weights.amax((0, 2)) == 0).any():
+        raise ValueError(
+            f"mask leaves no pixel of view {views.start + int(empty.nonzero()[0])}; "
+            "it must be true where pixels are to be used."
+        )
+    return weights

@@ -9,6 +9,7 @@ entry changes its meaning.
 import json
 import os
 from collections.abc import Mapping
+from dataclasses import astuple
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from .._files import atomic
 from ..geometry import Geometry, PartMotion, Pose, Volume
 
 if TYPE_CHECKING:
-    from .result import Fit
+    from .result import Axis, Fit
 
 FORMAT, VERSION = "tomomotion.Fit", 1
 
@@ -38,7 +39,7 @@ def write(path: str | os.PathLike[str], fit: "Fit") -> None:
         np.savez(file, **entries)
 
 
-def read(path: str | os.PathLike[str], cls: type["Fit"]) -> "Fit":
+def read(path: str | os.PathLike[str], cls: type["Fit"], axis: type["Axis"]) -> "Fit":
     with open(os.fspath(path), "rb") as file:
         try:
             if file.read(2) != b"PK":
@@ -50,7 +51,7 @@ def read(path: str | os.PathLike[str], cls: type["Fit"]) -> "Fit":
                 raise ValueError("it has another format")
             if (version := int(entries["version"])) > VERSION:
                 raise _Newer(f"version {version} of the format")
-            return _decode(entries, cls)
+            return _decode(entries, cls, axis)
         except _Newer as error:
             raise ValueError(
                 f"{path} was saved by a newer tomomotion: it holds {error}. Upgrade to open it."
@@ -75,6 +76,9 @@ def _encode(fit: "Fit") -> dict[str, np.ndarray]:
         "history": [float(loss) for loss in fit.history],
         "covariance": fit.covariance,
         "parts": None if fit.parts is None else json.dumps(list(fit.parts)),
+        "axis": None if fit.axis is None else astuple(fit.axis),
+        "shifts": fit.shifts,
+        "notes": fit.notes or None,
     }
     for index, part in enumerate((fit.parts or {}).values()):
         values |= {f"parts.{index}.{name}": value for name, value in _encode(part).items()}
@@ -85,7 +89,7 @@ def _encode(fit: "Fit") -> dict[str, np.ndarray]:
     }
 
 
-def _decode(entries: Entries, cls: type["Fit"]) -> "Fit":
+def _decode(entries: Entries, cls: type["Fit"], axis: type["Axis"]) -> "Fit":
     pose = _decode_motion(entries, "pose")
     kind = _kind(entries, "geometry", "cone", "parallel", "cylinder")
     radius = entries["geometry.det_radius"] if kind == "cylinder" else None
@@ -102,7 +106,7 @@ def _decode(entries: Entries, cls: type["Fit"]) -> "Fit":
     for index, label in enumerate(json.loads(str(entries.get("parts", "[]")))):
         prefix = f"parts.{index}."
         own = {k.removeprefix(prefix): v for k, v in entries.items() if k.startswith(prefix)}
-        parts[label] = _decode(own, cls)
+        parts[label] = _decode(own, cls, axis)
     return cls(
         pose,
         geometry,
@@ -112,6 +116,9 @@ def _decode(entries: Entries, cls: type["Fit"]) -> "Fit":
         covariance=array("covariance", "f", len(pose), -1, -1) if "covariance" in entries else None,
         reasons=tuple(_checked(entries, "status", "U", views).tolist()),
         parts=parts or None,
+        axis=axis(*_checked(entries, "axis", "f", 6).tolist()) if "axis" in entries else None,
+        shifts=array("shifts", "f", views, 2) if "shifts" in entries else None,
+        notes=tuple(_checked(entries, "notes", "U", -1).tolist()) if "notes" in entries else (),
     )
 
 

@@ -72,6 +72,16 @@ class Status(str, Enum):
         "The images are inverted: bone is dark in them. Give line integrals, -log(intensity / "
         "air), or negate images that were processed for display.",
     )
+    INCONSISTENT = (
+        "inconsistent",
+        "The projections agree better with one another at another pose than the sharpest. Use "
+        "align, with initial=fit.",
+    )
+    MISDESCRIBED = (
+        "misdescribed",
+        "Other angles than those of the geometry explain the scan far better, so it was not "
+        "aligned. Correct their direction, range or unit.",
+    )
     UNKNOWN = "unknown", "No reason was recorded. Run the estimator again to get one."
 
     def __new__(cls, value: str, advice: str = "") -> "Status":
@@ -101,6 +111,37 @@ def status_code(status: Status) -> int:
     return list(Status).index(status)
 
 
+@dataclass(frozen=True)
+class Axis:
+    """The rotation axis as the detector sees it, on average over the scan.
+
+    "Across" means along the detector's columns for an upright axis, and along its rows for one that
+    lies sideways. A standard deviation of zero means that the value was held, not estimated.
+
+    Attributes:
+        offset: The pixels across from the detector's centre to the axis, towards higher indices.
+        roll: The radians by which the axis leans that way, at its end with the higher indices.
+        tilt: The radians by which that end leans away from the source.
+        offset_std: The standard deviation of ``offset``.
+        roll_std: That of ``roll``.
+        tilt_std: That of ``tilt``.
+    """
+
+    offset: float
+    roll: float
+    tilt: float
+    offset_std: float
+    roll_std: float
+    tilt_std: float
+
+    def __str__(self) -> str:
+        angles = np.degrees([self.roll, self.roll_std, self.tilt, self.tilt_std])
+        return (
+            f"offset {self.offset:+.2f} ± {self.offset_std:.2f} pixels, "
+            "roll {:+.2f}° ± {:.2f}°, tilt {:+.2f}° ± {:.2f}°".format(*angles)
+        )
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
     """An estimate of motion or geometry.
@@ -121,6 +162,10 @@ class Fit:
         parts: The result for each label, if the object has parts. A view has then converged if it
             has for all of them, and ``geometry`` is the nominal one.
         reasons: What the estimator recorded for ``status``, which is the one to read.
+        axis: From ``align``, the rotation axis; otherwise None.
+        shifts: From ``align``, ``(views, 2)``: the rows and columns by which the centre of the
+            volume is displaced in each image, the offset of the axis included; otherwise None.
+        notes: What the estimator noticed about the data, in sentences.
     """
 
     pose: Any
@@ -132,6 +177,9 @@ class Fit:
     # Later fields need a plain default, which also serves pickles that were made without them.
     reasons: tuple[str, ...] | None = None
     parts: "dict[int | str, Fit] | None" = None
+    axis: Axis | None = None
+    shifts: Any = None
+    notes: tuple[str, ...] = ()
 
     @property
     def status(self) -> np.ndarray:
@@ -169,6 +217,9 @@ class Fit:
             std = torch.as_tensor(self.std)
             shift, angle = (part.norm(dim=1).median() for part in (std[:, :3], std[:, 3:6]))
             lines.append(f"Median standard deviations: {shift:.2g} and {angle.rad2deg():.2g}°.")
+        if self.axis is not None:
+            lines.append(f"Axis: {self.axis}.")
+        lines += [textwrap.fill(note, 100, subsequent_indent="    ") for note in self.notes]
         for reason in Status:
             if reason is not Status.CONVERGED and len(views := np.flatnonzero(status == reason)):
                 text = f"{reason}, in {_name_views(views)}: {reason.advice}"
@@ -194,11 +245,11 @@ class Fit:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Fit":
         """Read what ``save`` wrote, onto the CPU. A damaged or newer file raises a ValueError."""
-        return fit_file.read(path, cls)
+        return fit_file.read(path, cls, Axis)
 
     def to(self, device: torch.device | str) -> "Fit":
         """This result with its tensors on another device."""
-        names = ("pose", "geometry", "score", "converged", "covariance")
+        names = ("pose", "geometry", "score", "converged", "covariance", "shifts")
         values = {name: getattr(self, name) for name in names}
         moved = {k: v.to(device) for k, v in values.items() if hasattr(v, "to")}
         parts = self.parts and {label: part.to(device) for label, part in self.parts.items()}
@@ -221,6 +272,7 @@ def make_fit(
     history: list[float],
     status: Tensor,
     covariance: Tensor | None = None,
+    shifts: Tensor | None = None,
 ) -> Fit:
     """A result without gradients, in the kind of array that the caller's projections were.
 
@@ -241,6 +293,7 @@ def make_fit(
         list(history),
         None if covariance is None else convert(covariance),
         reasons=tuple(names[code] for code in status.tolist()),
+        shifts=None if shifts is None else convert(shifts),
     )
 
 

@@ -4,37 +4,48 @@ from head_scans import cube, orbit
 
 import tomomotion as tm
 from tomomotion.estimate.self_consistency.frame import Frame
-from tomomotion.estimate.self_consistency.motion_model import RigidMotion
-from tomomotion.estimate.self_consistency.motion_prior import independent_samples, learn_prior
+from tomomotion.estimate.self_consistency.motion_model import RigidMotion, WithBackground
+from tomomotion.estimate.self_consistency.motion_prior import Bands, learn_prior
+from tomomotion.estimate.self_consistency.residual import NormalEquations
+from tomomotion.estimate.self_consistency.settings import PriorSettings
 
-VIEWS, NOISE = 2000, 0.5
-
-
-def learnt(motion, caps=(1.0,) * 6):
-    """The prior, if each view measures its own parameters with white noise."""
-    model = RigidMotion(Frame(tm.operator(cube(8), orbit(VIEWS)), None, torch.device("cpu")))
-    hessian = torch.eye(6).double().expand(VIEWS, 6, 6) / NOISE**2
-    gradient = -(motion + NOISE * torch.randn(VIEWS, 6)).double() / NOISE**2
-    return learn_prior(model, model.rest(), hessian, gradient, 1.0, torch.tensor(caps).double())
+VIEWS, TILES, NOISE = 1000, 30, 0.05
 
 
-def test_the_standard_deviations_are_those_of_the_motion_without_the_noise():
-    std = torch.tensor([3.0, 0.5, 1.0, 2.0, 0.0, 0.0])
-    prior = learnt(std * torch.randn(VIEWS, 6))
-    assert prior.varying[:4].tolist() == pytest.approx(std[:4].tolist(), rel=0.1)
-    assert prior.jitter[:4].tolist() == pytest.approx(std[:4].tolist(), rel=0.1)
-    assert prior.varying[4:].max() < NOISE / 2
+def learnt(motion, tiles=None):
+    """The prior, if each tile of each view measures the parameters with an error of its own."""
+    frame = Frame(tm.operator(cube(8), orbit(VIEWS)), None, torch.device("cpu"))
+    model = WithBackground(RigidMotion(frame))
+    tiles = torch.randn(VIEWS, model.size, TILES) if tiles is None else tiles
+    tiles = tiles.double() / NOISE / TILES**0.5
+    motion = torch.nn.functional.pad(motion.double(), (0, model.TERMS))
+    hessian = torch.eye(model.size).double().expand(VIEWS, -1, -1) / NOISE**2
+    ones = torch.ones(VIEWS).double()
+    equations = NormalEquations(hessian, tiles.sum(2) - motion / NOISE**2, tiles, ones, ones, ones)
+    return learn_prior(model, equations, model.rest(), (8, 8))
 
 
-def test_a_smooth_motion_has_little_jitter_and_caps_hold():
-    prior = learnt(2 * torch.linspace(0, 12.6, VIEWS).sin()[:, None], (1, 1, 1, 1, 0.01, 0))
-    assert prior.varying.tolist() == pytest.approx([2**0.5] * 4 + [0.01 * 64 / 4, 0], rel=0.05)
-    assert prior.jitter.max() < NOISE / 2
+def test_the_bands_add_up_to_the_whole():
+    bands, values = Bands(50), torch.randn(50, 3).double()
+    torch.testing.assert_close(bands.split(values).sum(0), values)
+    torch.testing.assert_close(bands.counts @ bands.power(values), values.square().sum(0))
 
 
-@pytest.mark.parametrize("block", [1, 2, 4])
-def test_repeated_pixels_count_once(block):
-    noise = torch.randn(200, 32 // block, 32 // block)
-    residual = noise.repeat_interleave(block, 1).repeat_interleave(block, 2)
-    samples = independent_samples(residual, torch.ones_like(residual))
-    assert samples == pytest.approx(noise[0].numel(), rel=0.1)
+def test_jitter_gets_its_variance_and_what_is_still_is_held():
+    std = torch.tensor([3.0, 2.0, 1.0, 1.0, 0.0, 0.0])
+    jitter = learnt(std * torch.randn(VIEWS, 6)).variance[-1, :6] / PriorSettings.slack
+    assert jitter.sqrt().tolist() == pytest.approx(std.tolist(), rel=0.1)
+
+
+def test_a_smooth_motion_gets_no_jitter():
+    variance = learnt(torch.linspace(0, 9, VIEWS).sin()[:, None] * torch.eye(6)[0]).variance
+    assert variance[1, 0] > VIEWS / 20
+    assert (variance[-1] == 0).all()
+
+
+@pytest.mark.parametrize("persists", [False, True])
+def test_errors_pass_for_motion_neither_if_they_are_white_nor_if_they_persist(persists):
+    tiles = torch.randn(VIEWS, 10, TILES)
+    if persists:
+        tiles += torch.linspace(0, 9, VIEWS).sin()[:, None, None] * torch.randn(10, TILES)
+    assert (learnt(torch.zeros(VIEWS, 6), tiles).variance[1:] > 0).float().mean() <= 0.1

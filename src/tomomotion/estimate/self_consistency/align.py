@@ -1,25 +1,30 @@
 """Motion and misalignment from the scan alone."""
 
-import math
-import operator
+import warnings
 from collections.abc import Collection
+from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from ... import _checks
 from ..._typing import Array, ToPose
 from ...operators import Operator
 from ...progress import Callback, Monitor
+from ..checks import as_mask
 from ..result import Fit, Status, make_fit, status_codes
+from .coarse_to_fine import Level, coarse_to_fine, volume_views, work
+from .diagnosis import diagnose
 from .frame import open_scan
-from .gauss_newton import JointProblem, Progress
-from .model_selection import SELECTION, find_doubtful
-from .motion_model import RigidMotion, parameters
-from .prealign import align_neighbours, axis_candidates
-from .settings import AlignSettings
-from .support import Scale, build_scales
+from .gauss_newton import JointProblem
+from .motion_model import RigidMotion, WithBackground, parameters
+from .pyramid import Pyramid
+from .report import find_axis, find_shifts, pose_covariance
+from .settings import ConvergenceSettings
+from .trials import Trials
+from .uncertainty import Reprojection, Uncertainty, estimate_uncertainty
 
-_SETTINGS = AlignSettings()
+_LIMITS = ConvergenceSettings()
 
 
 @torch.no_grad()
@@ -27,11 +32,12 @@ def align(
     A: Operator,
     projections: Array,
     *,
+    mask: Array | None = None,
     free: Collection[str] | None = None,
     constant: Collection[str] | None = None,
     knots: int | None = None,
     resolution: int | None = None,
-    iterations: int = 10,
+    iterations: int = 20,
     initial: ToPose | Fit | None = None,
     progress: bool | None = None,
     callback: Callback | None = None,
@@ -39,120 +45,146 @@ def align(
     """Find the motion that makes a scan consistent with itself.
 
     The volume and a pose for each view are fitted to the projections together, from coarse to
-    fine. How much each parameter varies is learnt from the scan, and one that the data do not show
-    stays near its start. The object may be larger than the volume or the field of view.
+    fine. How much and how fast each parameter varies is learnt from the scan, and one that the data
+    do not show is held. The object may be larger than the volume or the field of view. Faulty
+    pixels and shadows are found and left out, and each view may have a background of its own.
 
     Args:
         A: The operator, with the nominal geometry. Its model makes no difference.
         projections: ``(rows, views, columns)`` line integrals, which may be a memory map.
+        mask: True, or a weight, where pixels are to be used. It has the shape of the projections,
+            or is one ``(rows, columns)`` image. Other pixels may hold anything.
         free: The parameters that may change from view to view, by default all. They describe the
             object as the view sees it: the shifts ``"across"`` the rotation axis, ``"along"`` it
             and in ``"depth"``; the rotations ``"roll"`` about the beam, ``"tilt"`` towards it and
             ``"spin"`` about the axis.
         constant: The parameters that may be off by one amount in all views, out of ``"across"``
-            (the offset of the axis), ``"roll"`` and ``"tilt"``. By default those that are free.
+            (the offset of the axis), ``"roll"`` and ``"tilt"``. By default those that are free, or
+            all three if none is.
         knots: Asks for smooth motion: a cubic spline through so many poses, evenly spread over the
             views in their order.
-        resolution: The number of detector columns to work on at the finest scale. By default as
-            many as the voxel size calls for, from 48 to 96; or half as many, up to 512, if that is
-            more. Never more than the detector has.
-        iterations: The most Gauss-Newton steps on each scale.
+        resolution: The number of detector columns to work on at the finest scale, and never more
+            than the detector has. By default as many as the voxel size calls for, from 48 to 96;
+            or up to half as many, and at most 512, while finer scales change the estimate.
+        iterations: The most Gauss-Newton steps on a coarse scale. Finer ones get fewer.
         initial: A pose or an earlier result. The estimate is a correction to it.
         progress: Whether to draw a bar. By default only on a terminal or in a notebook.
         callback: Called with a ``Step`` after each step; returning True stops.
 
     Returns:
-        The estimate. On average the object keeps its place, orientation and size, which the scan
-        cannot tell. ``score`` is the correlation of each view with the reprojected volume, after
-        filtering; ``history`` is the relative residual.
+        The estimate, with ``axis``, ``shifts`` and ``covariance``. On average the object keeps its
+        place, orientation and size, which the scan cannot tell. ``score`` is the correlation of
+        each view with the reprojected volume, after filtering; ``history`` is the relative
+        residual. A view has ``converged`` if the volume explains it, the solver came to rest, and
+        its error is expected to be well under a pixel. If other angles explain the scan far
+        better, a warning names the mistake, the pose stays at its start, and no view converges.
 
     Example:
         >>> pg = astra.create_proj_geom("parallel3d", 8, 8, 32, 32, np.arange(30) * np.pi / 30)
         >>> A = tm.operator(tm.Volume(32, (0, 0, 0), 8 * np.eye(3)), pg)
-        >>> jitter = tm.Pose(np.outer([5, -5] * 15, (1, 0, 0)))
-        >>> fit = tm.align(A, A(tm.phantom.head(32), pose=jitter), free=["along"])
-        >>> print((fit.pose.translation - jitter.translation).abs().mean().item() < 0.5)
-        True
+        >>> off_axis = tm.Pose(2 * A.geometry.det_u)
+        >>> fit = tm.align(A, A(tm.phantom.head(32), pose=off_axis))
+        >>> print(f"{fit.axis.offset:.1f} columns, {fit.converged.sum()} views converged")
+        2.0 columns, 30 views converged
     """
     _checks.integer(iterations, "iterations")
-    A, data, frame = open_scan(A, projections, initial)
-    model = RigidMotion(frame, free, constant, knots)
-    scales = build_scales(frame, data, frame.spacing(resolution))
-    with Monitor("align", sum(map(_cost, scales)), progress, callback) as monitor:
-        problem, result = _coarse_to_fine(A, model, scales, iterations, monitor)
+    given, (A, data, frame) = A, open_scan(A, projections, initial)
+    motion = RigidMotion(frame, free, constant, knots)
+    model, mask = WithBackground(motion), None if mask is None else as_mask(given, mask)
+    pyramid = Pyramid(frame, data, mask, frame.spacing(resolution), may_stop=resolution is None)
+    notes = pyramid.faults.notes()
+    if pyramid.faults.is_intensity:
+        warnings.warn(notes[0], stacklevel=3)
 
-    pose = frame.world_pose(model.pose(parameters(problem.state)))
-    failures: dict[Status, torch.Tensor | bool] = {
-        Status.STOPPED: problem.scale is not scales[-1],
-        Status.POOR_MATCH: ~(result.score > _SETTINGS.least_score),
-        Status.OUTLIER: ~(result.squares < _SETTINGS.outlier * result.squares.median()),
-        Status.UNSETTLED: ~(result.moved < _SETTINGS.unsettled),
-    }
-    return make_fit(
+    total = sum(work(iterations, shape) for shape in pyramid.shapes)
+    with Monitor("align", total, progress, callback) as monitor:
+        views = volume_views(model, pyramid[0].columns)
+        trials = Trials(A, pyramid[0], pyramid.for_prealignment(), model, views)
+        start, trial = trials.best_start()
+        if (mistake := diagnose(trials, start, trial)) is not None:
+            warnings.warn(mistake, stacklevel=3)
+            return _unchanged(projections, motion, trial, (mistake, *notes))
+        levels = coarse_to_fine(A, pyramid, model, start, trial, iterations, monitor)
+
+    last = levels[-1]
+    (covariance, constant_std), error = _expected_error(levels, model)
+    status = _status(last, error, monitor.stopped)
+    state = _in_place(motion, last)
+    pose = frame.world_pose(motion.pose(parameters(state)))
+    geometry = frame.corrected(pose)
+    fit = make_fit(
         projections,
         pose=pose,
-        geometry=frame.corrected(pose),
-        score=result.score,
-        status=status_codes(failures),
+        geometry=geometry,
+        score=last.equations.correlation,
+        status=status,
         history=monitor.history,
+        covariance=pose_covariance(motion, state, covariance),
+        shifts=find_shifts(frame, geometry, A.volume.center.mean(0)),
+    )
+    return replace(fit, axis=find_axis(motion, state, constant_std), notes=notes)
+
+
+def _in_place(motion: RigidMotion, level: Level) -> Tensor:
+    """The state of the motion alone, without what moves the object as a whole."""
+    state, varies = level.state[:, : motion.size], level.prior.variance[1, : motion.size] > 0
+    return torch.cat([motion.without_gauge(state[:-1], varies), state[-1:]])
+
+
+def _expected_error(levels: list[Level], model: WithBackground) -> tuple[Uncertainty, Tensor]:
+    """The uncertainty, and the error that it means for each view, in pixels or half voxels.
+
+    It is sampled on the coarsest scale, and if that leaves a doubt, on a finer one. Either tends to
+    be too large, the one for its blur and the other for its slow solver.
+    """
+    last = levels[-1]
+    distance = Reprojection(last.problem, model, last.state)
+    small = [level for level in levels[1:] if level.problem.scale.columns <= _LIMITS.probe_columns]
+    results = []
+    for level in (levels[0], *small[-1:]):
+        refinement = level.problem.scale.pitch[1] / last.problem.scale.pitch[1]
+        uncertainty = estimate_uncertainty(
+            level.problem, model, last.equations, last.prior, last.doubt, refinement
+        )
+        error = distance.expected(uncertainty.covariance) / model.frame.tolerance()
+        results.append((uncertainty, error))
+        if error.max() < _LIMITS.error:
+            break
+    return min(results, key=lambda result: float(result[1].mean()))
+
+
+def _status(level: Level, error: Tensor, stopped: bool) -> Tensor:
+    """``error`` is the one to be expected in each view, in pixels."""
+    variance, typical = level.equations.variance, level.equations.variance.clone()
+    # The views that the volume has not seen fit worse, and so have a median of their own.
+    is_fitted = torch.isin(torch.arange(len(variance)), level.problem.model.views)
+    for group in (is_fitted, ~is_fitted):
+        typical[group] = variance[group].median()
+    typical.clamp_(min=_LIMITS.exact**2 * level.equations.signal.median())
+    matches = level.equations.correlation > _LIMITS.least_score
+    return status_codes(
+        {
+            Status.STOPPED: stopped,
+            Status.POOR_MATCH: ~(matches & (level.problem.misfit() < _LIMITS.misfit)),
+            Status.OUTLIER: ~(variance <= _LIMITS.outlier * typical),
+            Status.UNSETTLED: ~(level.unsettled < _LIMITS.unsettled),
+            Status.UNDETERMINED: ~(error < _LIMITS.error),
+        }
     )
 
 
-def _coarse_to_fine(
-    A: Operator, model: RigidMotion, scales: list[Scale], iterations: int, monitor: Monitor
-) -> tuple[JointProblem, Progress]:
-    def refine(problem: JointProblem, work: float, first: tuple[int, ...] = ()) -> Progress:
-        is_last, loss = problem.scale is scales[-1], math.inf
-        usual = _SETTINGS.final_cg_iterations if is_last and len(scales) > 2 else cg_iterations
-        for count in (*first, *[usual] * iterations)[:iterations]:
-            if not is_last:
-                problem.discourage_negatives()
-            result, work = problem.step(count), work / 2
-            pose = model.frame.world_pose(model.pose(parameters(problem.state)))
-            stage = f"{problem.scale.geometry.det_shape[1]} columns"
-            stop = monitor.step(result.loss, pose, stage=stage, advance=work)
-            settled = result.moved.square().mean().sqrt() < _SETTINGS.step_tolerance
-            settled |= result.loss > _SETTINGS.loss_ratio * loss
-            if stop or (settled and count == usual):
-                break
-            loss = result.loss
-        monitor.advance(work)
-        return result
-
-    trial = sum(each.geometry.det_shape[1] <= _SETTINGS.selection_columns for each in scales[1:-1])
-    problem, cg_iterations = _prealign(A, model, scales), _SETTINGS.cg_iterations
-    for index, scale in enumerate(scales):
-        if index == 0:
-            # What a poor volume leaves unexplained would pass for motion. But while the motion is
-            # far off, a linear model of it is not worth solving well.
-            problem.settle(2 * cg_iterations)
-            result = refine(problem, _cost(scale), first=(4, 7))
-        else:
-            problem = JointProblem(A, scale, model, problem.state, problem)
-            problem.settle(3)
-            result = refine(problem, _cost(scale))
-        if index == trial and not monitor.stopped and (doubtful := find_doubtful(problem)).any():
-            problem = problem.without(doubtful, SELECTION.held_std)
-            problem.settle(cg_iterations)
-            result = refine(problem, 0)
-        if monitor.stopped:
-            break
-    return problem, result
-
-
-def _prealign(A: Operator, model: RigidMotion, scales: list[Scale]) -> JointProblem:
-    """The coarsest problem, at the start that a quick reconstruction explains best."""
-
-    def attempt(state: torch.Tensor, handicap: float) -> tuple[float, JointProblem]:
-        problem = JointProblem(A, scales[0], model, state)
-        return handicap * problem.settle(6), problem
-
-    # The handicap keeps a scan that is already aligned at its nominal start.
-    images, loss = scales[min(1, len(scales) - 1)], operator.itemgetter(0)
-    best = min(attempt(model.rest(), 1), attempt(align_neighbours(model, images), 1.1), key=loss)
-    rivals = [attempt(state, 1.1) for state in axis_candidates(model, images, best[1].state)]
-    return min([best, *rivals], key=loss)[1]
-
-
-def _cost(scale: Scale) -> int:
-    return scale.projections.numel() * scale.geometry.det_shape[1]
+def _unchanged(
+    projections: Array, motion: RigidMotion, trial: JointProblem, notes: tuple[str, ...]
+) -> Fit:
+    """The start, for a scan whose geometry is too wrong to be corrected."""
+    pose = motion.frame.world_pose(motion.pose(parameters(motion.rest())))
+    everywhere = torch.ones(len(pose), dtype=torch.bool)
+    fit = make_fit(
+        projections,
+        pose=pose,
+        geometry=motion.frame.corrected(pose),
+        score=torch.full(everywhere.shape, torch.nan),
+        status=status_codes({Status.MISDESCRIBED: everywhere}),
+        history=[trial.loss],
+    )
+    return replace(fit, notes=notes)

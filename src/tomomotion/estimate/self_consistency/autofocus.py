@@ -1,6 +1,7 @@
 """Motion that makes the FDK image sharpest."""
 
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -8,15 +9,15 @@ from torch import Tensor
 
 from ... import _checks, arrays, losses
 from ..._typing import Array, ToPose, ToVolume
-from ...geometry import Volume, even_spline_basis
+from ...geometry import Pose, Volume, even_spline_basis
 from ...operators import Operator
 from ...progress import Callback, Monitor
 from ...reconstruct.fdk import quiet_fdk
 from ..adam import AdamSettings, adam
-from ..result import Fit, Status, make_fit, status_codes
-from .frame import FEWEST_ROWS, open_scan
-from .motion_model import PARAMETERS, RigidMotion, flags, parameters, project_out
-from .schur import projector
+from ..result import Fit, Status, make_fit, status_code, status_codes
+from .align import align
+from .frame import FEWEST_ROWS, Frame, open_scan
+from .motion_model import PARAMETERS, RigidMotion, flags, project_out, projector
 from .sharpness import SETTINGS, Metric, Sharpness, choose_metric, choose_region, filter_scan
 
 
@@ -64,7 +65,9 @@ def autofocus(
         The estimate. On average the object keeps its place, orientation and size; and if nothing
         sharper was found, it stays at the start. ``score`` is the correlation of each view with the
         reprojected image; ``history`` is the metric.
-        ``converged`` says only that a view agrees with the image about as well as the others.
+        A view has ``converged`` if it agrees with the image, and a short run of ``align`` from
+        there confirms its pose. With a ``region``, which may move by itself, only the first is
+        tested, and that does not bound the error.
 
     Example:
         >>> pg = astra.create_proj_geom("parallel3d", 8, 8, 32, 32, np.arange(30) * np.pi / 30)
@@ -114,14 +117,37 @@ def autofocus(
         Status.POOR_MATCH: ~(score > SETTINGS.least_score),
         Status.OUTLIER: ~(misfit < SETTINGS.outlier * misfit.median()),
     }
-    return make_fit(
+    status = status_codes(failures)
+    notes: tuple[str, ...] = ()
+    if region is None and not status.all():
+        doubts, notes = _cross_check(A, data, frame, pose)
+        status = status.where(status != 0, doubts.to(status))
+    fit = make_fit(
         projections,
         pose=pose,
         geometry=frame.corrected(pose),
         score=score,
-        status=status_codes(failures),
+        status=status,
         history=monitor.history,
     )
+    return replace(fit, notes=notes)
+
+
+def _cross_check(
+    A: Operator, data: Any, frame: Frame, pose: Pose
+) -> tuple[Tensor, tuple[str, ...]]:
+    """The status that a short run of ``align`` from ``pose`` gives it, and that run's notes.
+
+    Sharpness cannot tell its own errors: a wrong motion may be sharper than the right one.
+    """
+    check = align(A, data, initial=pose, iterations=SETTINGS.check_iterations, progress=False)
+    grid = A.volume.placed().to("cpu")
+    corners = torch.cartesian_prod(*[grid.center.new_tensor([-0.25, 0.25])] * 3)
+    points = grid.center[0] + corners * corners.new_tensor(grid.shape) @ grid.basis[0].T
+    ours, theirs = (frame.corrected(p).to("cpu").project_point(points) for p in (pose, check.pose))
+    codes = torch.tensor([status_code(each) for each in check.status])
+    differs = (ours - theirs).norm(dim=2).mean(1) > SETTINGS.tolerance * frame.tolerance()
+    return codes.where(codes != 0, differs * status_code(Status.INCONSISTENT)), check.notes
 
 
 def _sharpen(
@@ -136,7 +162,7 @@ def _sharpen(
         """From a row for each view, and then one for each knot."""
         change = basis @ position[views:] + rate * (knots is None) * position[:views]
         # In less than a full turn the constant part overlaps the gauge, and no prior holds it.
-        return start + project_out(gauge, parameters(allowed(change))[..., None])[..., 0]
+        return start + project_out(gauge, allowed(change)[..., None])[..., 0]
 
     def objective(position: Tensor) -> Tensor:
         loss = sharpness(motion(position))

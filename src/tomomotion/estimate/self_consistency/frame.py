@@ -5,6 +5,8 @@ of a pixel at the axis as its unit. Whatever is computed in it is free of the ca
 and detector layout.
 """
 
+import copy
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -32,6 +34,7 @@ class Frame:
     Attributes:
         geometry: The scan before any correction.
         angles: ``(views,)``, about the axis.
+        heights: ``(views,)``, where the views of a helix cross the axis; otherwise zero.
         axes: ``(views, 3, 3)``, unit vectors across the axis, along it and along the beam.
         unit: The frame's unit of length, in the caller's.
         pitch: The height and width of a pixel at the axis.
@@ -49,11 +52,11 @@ class Frame:
 
         source, detector, v, u = geometry.vectors.unbind(1)
         ray = detector - source if geometry.is_cone else source
-        approach = dot(detector - orbit.center, orbit.outward) / dot(ray, orbit.outward)
-        height = dot(detector - approach[:, None] * ray, orbit.axis).mean()
-        origin = orbit.center + height * orbit.axis
-        beam = normalize(origin - source, dim=1, eps=0) if geometry.is_cone else orbit.normal
-        depth = dot(origin - source, orbit.normal) / dot(ray, orbit.normal)
+        origin = orbit.center + orbit.heights.mean() * orbit.axis
+        heights = (orbit.heights - orbit.heights.mean()) * orbits.is_helical(geometry, orbit)
+        aim = origin + heights[:, None] * orbit.axis - source
+        beam = normalize(aim, dim=1, eps=0) if geometry.is_cone else orbit.normal
+        depth = dot(aim, orbit.normal) / dot(ray, orbit.normal)
         sizes = (torch.linalg.cross(edge, orbit.normal).norm(dim=1) for edge in (v, u))
         pitch = [(size * depth if geometry.is_cone else size).mean() for size in sizes]
         if pitch[1] <= 0:
@@ -67,7 +70,7 @@ class Frame:
         if not geometry.is_cone:
             vectors[:, 0] = normalize(vectors[:, 0], dim=1, eps=0)
         self.geometry = geometry.replace(vectors=vectors)
-        self.angles = orbit.angles
+        self.angles, self.heights = orbit.angles, heights / unit
         along = normalize(torch.linalg.cross(beam, orbit.tangent), dim=1)
         across = torch.linalg.cross(along, beam)
         self.axes = torch.stack([across, along, beam], 1) @ rotation
@@ -87,7 +90,13 @@ class Frame:
             return max(1.0, columns / _checks.integer(resolution, "resolution", least=_NARROWEST))
         wanted = columns / max(self.voxel_size(self.locate(self._A.volume)), 1.0)
         # Estimates are good to a small part of a pixel, so a large scan loses little at half size.
-        return max(1.0, columns / min(max(wanted / 2, min(wanted, 96), 48), 512))
+        # Nor can few views constrain one another in fine detail.
+        most = min(512, max(96, 4 * len(self.geometry)))
+        return max(1.0, columns / min(max(wanted / 2, min(wanted, 96), 48), most))
+
+    def tolerance(self) -> float:
+        """The error that matters, in pixels: one, or half a voxel if that is more."""
+        return max(1.0, self.voxel_size(self.locate(self._A.volume)) / 2)
 
     @staticmethod
     def voxel_size(volume: Volume) -> float:
@@ -100,7 +109,23 @@ class Frame:
         for views in arrays.view_chunks(projections.shape):
             part = arrays.read_views(projections, views).detach().float()
             check_projections(part, views.start)
-            yield part.transpose(0, 2) if self.sideways else part, views
+            yield self.upright(part), views
+
+    def upright(self, images: Tensor) -> Tensor:
+        """The caller's ``(rows, views, columns)`` on this frame's detector."""
+        return images.transpose(0, 2) if self.sideways else images
+
+    def with_angles(self, angles: Tensor) -> "Frame":
+        """The frame of the same scanner, had it taken its views at other angles."""
+        turn = Pose(rotation=(angles - self.angles)[:, None] * angles.new_tensor([-1, 0, 0]))
+        other = copy.copy(self)
+        other.geometry, other.angles = turn * self.geometry, angles % math.tau
+        other.axes = self.axes @ turn.matrix[:, :3, :3].mT
+        return other
+
+    def steps(self) -> Tensor:
+        """``(views - 1,)``: the angle from each view to the next, the shorter way round."""
+        return (self.angles.diff() + math.pi) % math.tau - math.pi
 
     def locate(self, volume: Volume) -> Volume:
         """A volume that is fixed to the object, as it lies in this frame at the first view."""

@@ -2,8 +2,8 @@
 
 Alternating between reconstruction and registration stalls, because the volume absorbs most of any
 motion that changes slowly from view to view. Here the motion is eliminated from the linearised
-problem instead, at the cost of a small solve a view, and conjugate gradients run on the volume that
-remains. Each of their steps then already includes the motion's best answer to it.
+problem instead, by one small solve, and conjugate gradients run on the volume that remains. Each
+of their steps then already includes the motion's best answer to it.
 """
 
 import copy
@@ -12,219 +12,229 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import max_pool3d
 
-from ...geometry import Geometry
 from ...operators import Operator
-from ...reconstruct.filters import ramp_taps
-from .motion_model import MotionModel, parameters
-from .motion_prior import independent_samples, learn_prior
+from .motion_model import WithBackground, parameters
+from .motion_prior import Prior, learn_prior
+from .pyramid import Scale
+from .residual import NormalEquations, Residual
 from .schur import schur_solver
-from .support import Scale, enclose, transfer
+from .support import continue_axially, enclose, transfer
+from .volume_prior import SETTINGS, VolumePrior
 
-Follower = Callable[[Tensor], tuple[Tensor, Tensor]]
+Response = Callable[[Tensor], tuple[Tensor, Tensor]]
 """From a change of the residual, the change of state that answers it and what then remains."""
-
-
-class Progress(NamedTuple):
-    """What a step achieved."""
-
-    loss: float  # the residual's norm over the data's, both filtered
-    moved: Tensor  # (views,), how far the step moved the object's points, in pixels of the scale
-    squares: Tensor  # (views,), of the residual
-    samples: float  # the number of independent values that a view's residual is worth
-    score: Tensor  # (views,), the correlation of the filtered data with their model
 
 
 class _Direction(NamedTuple):
     """A change of the volume, and the changes that follow from it."""
 
     volume: Tensor
+    penalty: Tensor  # of the gradient of the volume's prior
     image: Tensor  # of the residual, with the motion held
     state: Tensor
     residual: Tensor  # with the motion following
 
 
-class JointProblem:
-    """``min ‖F (A(θ) x − y)‖²`` on one scale, plus a prior on θ.
+class Linearised:
+    """The motion's part of a Gauss-Newton step, for a residual ``r`` with the Jacobian ``J``."""
 
-    ``F`` is the fourth root of the ramp filter. The full ramp, ``FᵀF = |f|``, would be best for the
-    volume, but the views constrain one another most at low frequencies; half of it serves both, and
-    still mutes scatter. Filtered images are held as ``(views, pixels)``.
+    def __init__(self, model: WithBackground, J: Tensor, hessian: Tensor, prior: Prior) -> None:
+        self.J, self.weights = J, prior.weights[:, None]
+        self.trust = (self.weights / self.weights.max()).to(J)
+        self.hessian = self.weights[:, :, None] * hessian
+        self.solve = schur_solver(model, self.hessian, prior.variance / prior.inflation)
+
+    def newton_step(self, r: Tensor, state: Tensor) -> Tensor:
+        """The change of ``state`` that is best for a fixed volume."""
+        present = (self.hessian @ parameters(state)[:, :, None])[:, :, 0]
+        return self.solve(present - self._gradient(r)) - state
+
+    def image(self, change: Tensor) -> Tensor:
+        """``J d``: what a change of state does to the residual."""
+        return (parameters(change).to(self.J)[:, None] @ self.J)[:, 0]
+
+    def respond(self, image: Tensor) -> tuple[Tensor, Tensor]:
+        change = self.solve(-self._gradient(image))
+        return change, image + self.image(change)
+
+    def _gradient(self, r: Tensor) -> Tensor:
+        return self.weights * (r[:, None] @ self.J.mT)[:, 0].double().cpu()
+
+
+class JointProblem:
+    """The least ``Residual`` on one scale, under priors on the volume and on the motion.
+
+    Attributes:
+        x: The volume, on a grid of the problem's own.
+        state: The motion.
+        loss: The norm of the residual over that of the data.
+        equations: Those from which the last step began.
+        prior: That of the motion, as the last step learnt it.
     """
+
+    x: Tensor
+    residual: Residual
+    equations: NormalEquations
+    prior: Prior
 
     def __init__(
         self,
         A: Operator,
         scale: Scale,
-        model: MotionModel,
+        model: WithBackground,
         state: Tensor,
+        nonnegative: bool,
         previous: "JointProblem | None" = None,
     ) -> None:
-        self.scale, self.model, self.state = scale, model, state
-        self.caps: Tensor = state.new_ones(model.size) if previous is None else previous.caps
-        grid, self.coverage = enclose(A, scale, self._geometry(), carve=previous is not None)
-        self.A: Operator = A.replace(volume=grid, geometry=scale.geometry, model="astra")
-        self.x: Tensor = torch.zeros_like(self.coverage)
-        if previous is not None:
-            self.x = transfer(previous.x, previous.A.volume, grid) * (self.coverage > 0)
+        self.scale, self.model, self.state, self.nonnegative = scale, model, state, nonnegative
+        now, y = parameters(state), scale.projections
+        bare = scale._replace(projections=y - model.background(now, scale))
+        geometry = model.pose(now).inv * scale.geometry
+        coarser = None if previous is None else (previous.x, previous.residual.A.volume)
+        grid, self.coverage, views = enclose(A, bare, geometry, coarser)
+        self.residual = Residual(A.replace(volume=grid, model="astra"), scale, model)
+        self._curvature = views * scale.pitch[1] ** 2
+        self.x, self.loss = torch.zeros_like(self.coverage), 1.0
+        if coarser is not None:
+            self.x = transfer(*coarser, grid) * (self.coverage > 0)
+        self._last: Tensor | None = None
 
-        y = scale.projections
-        columns = torch.arange(y.shape[2], dtype=torch.float64)
-        values, vectors = torch.linalg.eigh(ramp_taps(columns[:, None] - columns))
-        self.root = (vectors * values**0.25 @ vectors.T).to(y)
-        self.data = self._filter(y)
+    def reconstruct(self, iterations: int) -> None:
+        """Improve the volume alone."""
+        B, data = self.residual.operator(self.state), self.residual.data(self.state)
+        if not self.x.any():
+            # The level of a truncated object is what conjugate gradients would be slowest to find.
+            uniform = self.residual.filter(B((self.coverage > 0).to(data)))
+            self.x += (self.coverage > 0) * (_dot(uniform, data) / _dot(uniform, uniform)).relu()
+        self._continue_axially()
+        r = self.residual.filter(B(self.x)) - data
+        self.minimise(self.x, r, None, iterations)
+        self.loss = float(r.norm() / data.norm())
 
-    def settle(self, iterations: int) -> float:
-        """Improve the volume alone, and return the loss."""
-        B, rest = self.A.replace(geometry=self._geometry()), self.model.rest()
-        residual = self._filter(B(self.x)) - self.data
-        self._minimise(residual, residual.new_ones(1), lambda image: (rest, image), iterations)
-        return float(residual.norm() / self.data.norm())
-
-    def step(self, iterations: int) -> Progress:
+    def step(self, iterations: int) -> None:
         """Linearise in the motion, and improve both with so many conjugate gradients."""
-        residual, J = self._linearise()
-        self._remove_flicker(residual)
-        squares = residual.square().sum(1, keepdim=True)
-        typical = squares.median().clamp(min=1e-8 * self.data.square().sum(1).mean())
-        # A view that fits far worse than the rest counts for less.
-        trust = (4 * typical / squares).clamp(max=1)
-        shape = self.scale.geometry.det_shape
-        samples = independent_samples(residual.unflatten(1, shape), J[:, 0].unflatten(1, shape))
-        weights = samples * (trust / typical).double().cpu()
+        self._continue_axially()
+        r, J = self.residual.linearise(self.x, self.state)
+        self.residual.update_pattern(r)
+        equations = self.equations = self.residual.normal_equations(r, J, self.state)
+        self.prior = learn_prior(self.model, equations, self.state, self.scale.geometry.det_shape)
+        motion = Linearised(self.model, J, equations.hessian, self.prior)
+        change = motion.newton_step(r, self.state)
+        r += motion.image(change)
+        more, self._last = self.minimise(self.x, r, motion, iterations, self._last)
+        self.state = self.state + change + more
+        self.loss = float((r.square().mean().cpu() / equations.signal.mean()).sqrt())
 
-        def jt_times(image: Tensor) -> Tensor:
-            return weights * (image[:, None] @ J.mT)[:, 0].double().cpu()
-
-        def j_times(change: Tensor) -> Tensor:
-            return (parameters(change).to(J)[:, None] @ J)[:, 0]
-
-        def follow(image: Tensor) -> tuple[Tensor, Tensor]:
-            change = solve(-jt_times(image))
-            return change, image + j_times(change)
-
-        hessian, gradient = weights[:, :, None] * (J @ J.mT).double().cpu(), jt_times(residual)
-        caps = self.caps * (self.model.in_plane | (not self.scale.is_flat))
-        prior = learn_prior(self.model, self.state, hessian, gradient, self.scale.pitch[1], caps)
-        solve = schur_solver(self.model, hessian, prior)
-        present = (hessian @ parameters(self.state)[:, :, None])[:, :, 0]
-        change = solve(present - gradient) - self.state
-        residual += j_times(change)
-        change += self._minimise(residual, trust, follow, iterations)
-        self.state = self.state + change
-
-        travel = parameters(change) * self.model.radian[0] / self.model.radian
-        return Progress(
-            loss=float(residual.norm() / self.data.norm()),
-            moved=travel.norm(dim=1) / self.scale.pitch[1],
-            squares=residual.square().sum(1).cpu(),
-            samples=samples,
-            score=torch.cosine_similarity(self.data + residual, self.data).cpu(),
-        )
-
-    def discourage_negatives(self) -> None:
-        """Clip the volume at zero, if the data allow that; later steps may undo it.
-
-        Where few rays reach, negative voxels can stand in for motion.
-        """
-        if self.scale.projections.min() > -0.05:
-            self.x.clamp_(min=0)
-            self.settle(2)
-
-    def without(self, doubtful: Tensor, cap: float) -> "JointProblem":
-        """A copy that resets some parameters and caps their prior, with an empty volume."""
+    def fork(self, model: WithBackground) -> "JointProblem":
+        """A copy that goes on by itself, with another model of the same views."""
         other = copy.copy(self)
-        other.caps = self.caps.where(~doubtful, cap)
-        other.state = torch.cat([self.state[:-1] * ~doubtful, self.state[-1:]])
-        other.x, other.data = torch.zeros_like(self.x), self.data.clone()
+        other.model, other.x, other.residual = model, self.x.clone(), copy.copy(self.residual)
         return other
 
-    def noise(self) -> Tensor:
-        """``(views,)``: the part of the squared residual that white noise accounts for."""
-        return self._filter(self.scale.noise).square().sum(1).cpu()
+    def gain_at_fixed_volume(self, chosen: Tensor) -> float:
+        """The fraction of the squared residual that a step in the ``chosen`` parameters saves."""
+        prior = learn_prior(self.model, self.equations, self.state, self.scale.geometry.det_shape)
+        hessian = prior.weights[:, None, None] * self.equations.hessian
+        gradient = prior.weights[:, None] * self.equations.gradient
+        step = parameters(schur_solver(self.model, hessian, prior.variance * chosen)(gradient))
+        return float((step * gradient).mean(0).sum()) / self.scale.projections[:, 0].numel()
 
-    def _linearise(self) -> tuple[Tensor, Tensor]:
-        """The residual, and its ``(views, size, pixels)`` Jacobian."""
-        model, now = self.model, parameters(self.state)
-        tangents = model.tangents(self.A.geometry, now)
-        images, derivatives = self.A.derivatives(self.x, tangents, pose=model.pose(now))
-        J = images.new_empty(len(self.data), model.size, self.data.shape[1])
-        for index, derivative in enumerate(derivatives):
-            J[:, index] = self._filter(derivative)
-        return self._filter(images) - self.data, J
+    def mean_square(self) -> float:
+        """That of the residual, after the last step."""
+        return self.loss**2 * float(self.equations.signal.mean())
 
-    def _remove_flicker(self, residual: Tensor) -> None:
-        """Take out of the data, and so the residual, what a flickering source adds to each view."""
-        level = self.root.sum(0).repeat(self.scale.geometry.det_shape[0])
-        offsets = residual @ level / level.square().sum()
-        offsets -= offsets.median()
-        self.data.addr_(offsets, level)
-        residual.addr_(offsets, level, alpha=-1)
+    def volume_prior(self, x: Tensor, variation: float = SETTINGS.variation) -> VolumePrior:
+        """The quadratic that stands for the volume's prior near ``x``."""
+        return VolumePrior(x, self.coverage, self._curvature, self.nonnegative, variation)
 
-    def _minimise(
+    def misfit(self) -> float:
+        """What neither volume nor noise explains, relative to how much the views differ."""
+        data = self.residual.data(self.state)
+        variation = float(data.var(0).mean() + 1e-3 * data.square().mean())
+        return (max(0.0, self.mean_square() - self.residual.noise()) / variation) ** 0.5
+
+    def minimise(
         self,
-        residual: Tensor,
-        trust: Tensor,
-        follow: Follower,
+        x: Tensor,
+        r: Tensor,
+        motion: Linearised | None,
         iterations: int,
-    ) -> Tensor:
-        """Conjugate gradients on ``x`` and, in place, ``residual``; returns the state's change.
+        resume: Tensor | None = None,
+        fixed: VolumePrior | None = None,
+    ) -> tuple[Tensor, Tensor | None]:
+        """Conjugate gradients on ``x`` and its residual ``r``, in place, with the motion following.
 
         The faster voxel-driven backprojector only proposes directions. Conjugacy and step lengths
-        come from the projections, so the cost falls although it is not the exact transpose.
+        come from the projections, so the cost falls although it is not the exact transpose. The
+        volume's prior follows ``x``, unless a ``fixed`` one is given.
+
+        Returns:
+            The change of state, and the last direction, from which another call may ``resume``.
         """
-        B = self.A.replace(geometry=self._geometry())
-        change, last, size, gain = self.model.rest(), None, 0.0, self._gain()
-        for _ in range(iterations):
-            gradient = B.T(self._unfilter(trust * residual))
-            volume = gain * _smoothed(_smoothed(gain * gradient))
-            volume /= volume.abs().max().clamp(min=1e-30)
-            image = self._filter(B(volume))
-            new = _Direction(volume, image, *follow(image))
-            if last is not None:
-                overlap = float((trust * image * last.residual).sum()) / size
+        B, rest = self.residual.operator(self.state), self.model.rest()
+        trust = r.new_ones(()) if motion is None else motion.trust
+
+        def follow(volume: Tensor) -> _Direction:
+            image = self.residual.filter(B(volume))
+            response = (rest, image) if motion is None else motion.respond(image)
+            return _Direction(volume, prior(volume), image, *response)
+
+        def product(a: _Direction, residual: Tensor, penalty: Tensor) -> float:
+            return float(_dot(trust * a.image, residual) + _dot(a.volume, penalty))
+
+        change, last = rest.clone(), None
+        for iteration in range(iterations):
+            if iteration % SETTINGS.refresh == 0:
+                prior = fixed or self.volume_prior(x)
+                penalty = prior(x)
+                if last is not None:
+                    last = last._replace(penalty=prior(last.volume))
+                elif resume is not None:
+                    last = follow(resume)
+            gradient = B.T(self.residual.unfilter(trust * r)).add_(penalty)
+            volume = gradient.mul_(prior.preconditioner)
+            new = follow(volume.div_(volume.norm().clamp(min=1e-30)))
+            if last is not None and (size := product(last, last.residual, last.penalty)) > 0:
+                overlap = product(new, last.residual, last.penalty) / size
                 new = _Direction(*(a.sub(b, alpha=overlap) for a, b in zip(new, last, strict=True)))
-            weighted = trust * new.image
-            last, size = new, float((weighted * new.residual).sum())
-            if not size > 0:
+            if not (size := product(new, new.residual, new.penalty)) > 0:
                 break
-            length = -float((weighted * residual).sum()) / size
-            self.x.add_(new.volume, alpha=length)
-            residual.add_(new.residual, alpha=length)
+            last, length = new, -product(new, r, penalty) / size
+            x.add_(new.volume, alpha=length)
+            r.add_(new.residual, alpha=length)
+            penalty.add_(new.penalty, alpha=length)
             change += length * new.state
-        return change
+        return change, None if last is None else last.volume
 
-    def _gain(self) -> Tensor:
-        """The root of the preconditioner's diagonal.
-
-        It favours voxels near matter. Together with the smoothing, this has the motion explain a
-        misfit before streaks in the air can, which would then hold the motion where it is.
-        """
-        gain = (self.coverage > 0) / (self.coverage + 0.3)
-        if self.x.any():
-            matter = max_pool3d(self.x.abs()[None], 3, 1, 1)[0]
-            gain *= 0.05 + (matter * (matter.sum() / matter.square().sum())).clamp(max=1)
-        return gain.sqrt()
-
-    def _geometry(self) -> Geometry:
-        pose = self.model.pose(parameters(self.state))
-        return self.scale.geometry.transformed(pose.inv).detach()
-
-    def _filter(self, projections: Tensor) -> Tensor:
-        return (projections @ self.root).transpose(0, 1).flatten(1)
-
-    def _unfilter(self, image: Tensor) -> Tensor:
-        """The transpose of ``_filter``."""
-        rows = image.unflatten(1, self.scale.geometry.det_shape) @ self.root
-        return rows.transpose(0, 1).contiguous()
+    def _continue_axially(self) -> None:
+        B = self.residual.operator(self.state)
+        self.x = continue_axially(self.x, B, self.residual.weights) * (self.coverage > 0)
 
 
-def _smoothed(x: Tensor) -> Tensor:
-    """A symmetric three-tap blur along each axis that removes no frequency altogether."""
-    for dim, n in enumerate(x.shape):
-        blurred = 0.64 * x
-        blurred.narrow(dim, 1, n - 1).add_(x.narrow(dim, 0, n - 1), alpha=0.18)
-        blurred.narrow(dim, 0, n - 1).add_(x.narrow(dim, 1, n - 1), alpha=0.18)
-        x = blurred
-    return x
+def register_views(
+    problem: JointProblem, scale: Scale, model: WithBackground, state: Tensor
+) -> tuple[Tensor, NormalEquations, Prior]:
+    """One Gauss-Newton step for all views against the problem's volume, a few views at a time."""
+    parts = []
+    for views in torch.arange(len(model.views)).split(len(problem.model.views)):
+        residual = Residual(
+            problem.residual.A, scale.select(views), model.select(views), problem.residual.pattern
+        )
+        part = select_state(state, views)
+        parts.append(residual.normal_equations(*residual.linearise(problem.x, part), part))
+    equations = NormalEquations(*map(torch.cat, zip(*parts, strict=True)))
+    prior = learn_prior(model, equations, state, scale.geometry.det_shape)
+    hessian = prior.weights[:, None, None] * equations.hessian
+    present = (hessian @ parameters(state)[:, :, None])[:, :, 0]
+    solve = schur_solver(model, hessian, prior.variance / prior.inflation)
+    return solve(present - prior.weights[:, None] * equations.gradient), equations, prior
+
+
+def select_state(state: Tensor, views: Tensor) -> Tensor:
+    """The state of only some views."""
+    return torch.cat([state[views], state[-1:]])
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return torch.dot(a.flatten(), b.flatten())

@@ -1,60 +1,52 @@
-"""Finding the parameters that only absorb the model's error.
+"""Which parameters may vary: none at first, and then each group that proves its worth.
 
-One that the data barely show, such as the spin of a round object, takes whatever values explain a
-little of what the model cannot. The volume follows, and then seems to confirm them, so no test at a
-fixed volume can tell. Here each parameter's motion is taken out in turn, and the fit is made again.
+A parameter that the data barely show takes whatever values explain a little of what the model
+cannot. The volume follows, and then seems to confirm them, so no test at a fixed volume can tell.
+Here the fit goes on both with and without a group, and the two residuals are compared.
 """
 
-from collections.abc import Iterator
-
-import torch
 from torch import Tensor
 
-from .gauss_newton import JointProblem, Progress
-from .motion_model import PARAMETERS
+from .gauss_newton import JointProblem
+from .motion_model import parameters
 from .settings import SelectionSettings
 
-SELECTION = SelectionSettings()
-_SPIN = PARAMETERS.index("spin")
+_SETTINGS = SelectionSettings()
 
 
-def find_doubtful(problem: JointProblem) -> Tensor:
-    """``(size,)`` booleans: the parameters whose motion explains too little for how large it is."""
-    sizes = problem.state[:-1].square().mean(0).sqrt() / problem.model.radian
-    suspects = sizes > SELECTION.small_std
-    suspects[0] = False  # whatever has a shadow shows its shift across the axis
-    doubtful = torch.zeros_like(suspects)
-    if not suspects.any():
-        return doubtful
+def select_model(problem: JointProblem, allowed: Tensor) -> tuple[JointProblem, Tensor]:
+    """The problem some steps on, with those of the ``allowed`` parameters freed that it needs.
 
-    baseline = list(_refits(problem.without(doubtful, SELECTION.small_std)))
-    squares = baseline[-1].squares
-    unexplained = (squares - problem.noise()).median().clamp(min=0.1 * squares.median())
-    chance = squares.mean() / baseline[-1].samples
-    for index in suspects.nonzero()[:, 0].tolist():
-        fraction = min(SELECTION.enough, SELECTION.price * float(sizes[index]))
-        needed = torch.maximum(fraction * unexplained, SELECTION.chance * chance)
-        clear = (SELECTION.clear * needed).maximum(SELECTION.clear_spin * chance * (index == _SPIN))
-        trial = _refits(problem.without(torch.arange(len(sizes)) == index, SELECTION.small_std))
-        for result, reference in zip(trial, baseline, strict=True):
-            lost = (result.squares - reference.squares).mean()
-            # A fit that is still improving fast cannot be compared closely.
-            if lost > clear + (reference.squares - squares).mean():
-                break
-        else:
-            is_shuffle = index == _SPIN and _common_gain(result, reference) < SELECTION.chance
-            doubtful[index] = is_shuffle or lost < needed
-    return doubtful
+    The second result is the ``(size,)`` variance of the motions that were tried and not believed,
+    each as far as it came towards that.
+    """
+    doubt, rival = problem.state.new_zeros(problem.model.size), problem
+    for group in problem.model.groups:
+        new = group & allowed & ~rival.model.varies
+        if not new.any():
+            continue
+        # A group that was rejected stays in the next trial, since it may only pay with the others.
+        wider = rival.fork(rival.model.with_varying(rival.model.varies | new))
+        if wider.gain_at_fixed_volume(new) < _SETTINGS.hint:
+            continue
+        rival, added = wider, wider.model.varies & ~problem.model.varies
+        for _ in range(_SETTINGS.steps):
+            for each in (problem, rival):
+                each.step(_SETTINGS.cg_iterations)
+        merit = (1 - (rival.loss / problem.loss) ** 2) / _needed_gain(problem, rival, added)
+        if merit > 1:
+            problem = rival
+        doubt = max(0.0, merit) * parameters(rival.state).var(0) * ~problem.model.varies
+    return problem, doubt
 
 
-def _common_gain(without: Progress, reference: Progress) -> float:
-    """What the views gain by a motion, in units of chance, if each counts by its own residual."""
-    gains = reference.samples * (without.squares / reference.squares).log().nan_to_num(0, 0, 0)
-    return float(torch.minimum(gains, SELECTION.harm * gains).mean())
-
-
-def _refits(problem: JointProblem) -> Iterator[Progress]:
-    """The steps of a fresh fit."""
-    problem.settle(6)
-    for _ in range(2):
-        yield problem.step(12)
+def _needed_gain(problem: JointProblem, rival: JointProblem, added: Tensor) -> float:
+    """The fraction of the squared residual that the ``added`` parameters must save."""
+    model = rival.model
+    radians = (parameters(rival.state).std(0) / model.radian)[added & model.is_weak]
+    moves = (problem.model.varies & model.groups.any(0)).any()
+    least = _SETTINGS.further if moves else _SETTINGS.first
+    needed = min(_SETTINGS.most, least + _SETTINGS.per_radian * float(radians.norm()))
+    # Noise is neither explained by a true motion nor imitated by a false one.
+    noise = problem.residual.noise() / problem.mean_square()
+    return needed * max(_SETTINGS.in_noise, 1 - _SETTINGS.kept_noise * noise)

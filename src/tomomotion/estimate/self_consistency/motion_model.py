@@ -1,7 +1,10 @@
 """What the object may do: its parameters in each view, and the gauge that the scan cannot fix."""
 
+import copy
+import functools
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -10,28 +13,35 @@ from ... import _checks
 from ...geometry import Geometry, Pose, even_spline_basis
 from ...operators.derivatives import pose_tangents
 from .frame import Frame
+from .pyramid import Scale
 
 PARAMETERS = ("across", "along", "depth", "roll", "tilt", "spin")
 """Rigid motion as each view sees it: shifts across the rotation axis, along it and along the beam;
 rotations about the beam, about the line across the axis, and about the axis."""
 
 
+_Model = TypeVar("_Model", bound="MotionModel")
+
+
 class MotionModel(ABC):
     """``size`` parameters for each view, all of them lengths in the frame's unit.
 
     A *state* is ``(views + 1, size)``: the varying part of each view, then a part that is constant.
-    The varying part holds no *gauge mode*, that is, nothing that only moves or scales the volume.
+    A *gauge mode* is a motion that only moves or scales the volume, so that no scan can show it.
     """
 
     frame: Frame
     size: int
     varies: Tensor  # (size,) booleans: the parameters that may change from view to view
     constant: Tensor  # (size,) booleans: those that may have a constant part
+    groups: Tensor  # (n, size) booleans: parameters that are freed together, the commonest first
+    is_weak: Tensor  # (size,) booleans: those that an image shows only faintly
     in_plane: Tensor  # (size,) booleans: those that a single slice shows
     radian: Tensor  # (size,): how much of each moves the image as far as a radian of roll does
     widest_std: Tensor  # (size,): the largest prior standard deviation, in those radians
+    slow_std: Tensor  # (size,): the same for what changes slowly or not at all
     constant_std: Tensor  # (size,): the least one of the constant part, likewise
-    trend: Tensor  # (views, n): an orthonormal basis of what changes slowly from view to view
+    views: Tensor  # the indices of the frame's views that this model describes
     splines: Tensor | None  # (views, size, n): a basis to which the varying part is confined
 
     @abstractmethod
@@ -46,9 +56,27 @@ class MotionModel(ABC):
     def gauge(self, active: Tensor) -> Tensor:
         """``(views, size, n)``: the orthonormal gauge modes that the active parameters can make."""
 
+    @abstractmethod
+    def select(self: _Model, views: Tensor) -> _Model:
+        """The same model for only some of its views."""
+
+    @abstractmethod
+    def in_frame(self: _Model, frame: Frame) -> _Model:
+        """The same model for all views of another geometry."""
+
+    def with_varying(self: _Model, varies: Tensor) -> _Model:
+        """The same model with other parameters that may change from view to view."""
+        other = copy.copy(self)
+        other.varies = varies
+        return other
+
+    def without_gauge(self, values: Tensor, active: Tensor) -> Tensor:
+        """``(views, size)`` parameters with the gauge modes of the active ones projected out."""
+        return project_out(self.gauge(active), values[..., None])[..., 0]
+
     def rest(self) -> Tensor:
         """The state of no motion."""
-        return self.radian.new_zeros(len(self.trend) + 1, self.size)
+        return self.radian.new_zeros(len(self.views) + 1, self.size)
 
 
 class RigidMotion(MotionModel):
@@ -70,11 +98,15 @@ class RigidMotion(MotionModel):
         for_sharpness: bool = False,
     ) -> None:
         self.frame, geometry, views = frame, frame.geometry, len(frame.geometry)
+        self._options = free, constant, knots, for_sharpness
         depth, tilt = PARAMETERS.index("depth"), PARAMETERS.index("tilt")
         # Any other constant only moves or scales the reconstruction.
         self.constant = flags(constant, ("across", "roll", "tilt"), "constant")
         self.varies, self.in_plane = flags(free), flags(("across", "depth", "spin"))
-        if constant is None:
+        groups = ("across", "along"), ("depth", "roll", "tilt"), ("spin",)
+        self.groups = torch.stack([flags(names) for names in groups])
+        self.is_weak = ~flags(("across", "along"))
+        if constant is None and self.varies.any():
             self.constant &= self.varies
         self.varies[depth] &= geometry.is_cone
         self.constant[tilt] &= not for_sharpness
@@ -86,7 +118,8 @@ class RigidMotion(MotionModel):
         if geometry.is_cone:
             self.radian[depth] = geometry.src_pos.norm(dim=1).mean()
         self.widest_std = self.radian.new_tensor([1.0, 1.0, 0.1, 0.2, 0.2, 0.2])
-        self.constant_std = self.radian.new_tensor([10.0, 0.0, 0.0, 0.1, 0.01, 0.0])
+        self.slow_std = self.radian.new_tensor([10.0, 10.0, 0.1, 0.03, 0.03, 0.03])
+        self.constant_std = self.radian.new_tensor([0.3, 0.0, 0.0, 0.01, 0.003, 0.0])
 
         # The parameters of a shift and a rotation of the object in its own axes; then of its scale.
         rigid = self.radian.new_zeros(views, self.size, self.size)
@@ -94,7 +127,7 @@ class RigidMotion(MotionModel):
         means = torch.eye(self.size).to(rigid)[:, [depth, tilt] if for_sharpness else [depth]]
         modes = torch.cat([rigid, means.expand(views, self.size, -1)], 2)
         modes[:, depth] *= self.varies[depth] if for_sharpness else geometry.is_cone
-        self._modes, self.trend, self.splines = orthonormal(modes), trend_basis(views), None
+        self._modes, self.views, self.splines = orthonormal(modes), torch.arange(views), None
         if knots is not None:
             if _checks.integer(knots, "knots", least=2) > views:
                 raise ValueError(f"knots must not exceed the {views} views, but is {knots}.")
@@ -115,6 +148,77 @@ class RigidMotion(MotionModel):
         fractions, mixes = torch.linalg.eigh(held.T @ held)
         return self._modes @ mixes[:, fractions < 0.01] * active[:, None]
 
+    def select(self, views: Tensor) -> "RigidMotion":
+        other = copy.copy(self)
+        other.views, other.directions = self.views[views], self.directions[views]
+        other._modes = orthonormal(self._modes[views])
+        other.splines = None if self.splines is None else self.splines[views]
+        return other
+
+    def in_frame(self, frame: Frame) -> "RigidMotion":
+        return RigidMotion(frame, *self._options)
+
+
+class WithBackground(MotionModel):
+    """A motion, followed by four terms that add to the line integrals, in units of their range.
+
+    An offset and two ramps in each view stand for flicker, a flat field that drifts, and the smooth
+    part of scatter. They have no constant part, which would let the volume lift itself clear of
+    zero. The last term, a multiple of the data's square that is the same in all views, stands for
+    beam hardening and the rest of the scatter. It leaves the contrast of the detail as it is.
+    """
+
+    TERMS = 4
+
+    def __init__(self, motion: MotionModel) -> None:
+        self.motion, self.frame, self.views = motion, motion.frame, motion.views
+        self.size = motion.size + self.TERMS
+
+        def extended(values: Tensor, *terms: float) -> Tensor:
+            return torch.cat([values, values.new_tensor(terms)])
+
+        self.varies = extended(motion.varies, True, True, True, False)
+        self.constant = extended(motion.constant, False, False, False, True)
+        self.groups = torch.nn.functional.pad(motion.groups, (0, self.TERMS))
+        self.is_weak = extended(motion.is_weak, False, False, False, False)
+        self.in_plane = extended(motion.in_plane, True, True, False, True)
+        self.radian = extended(motion.radian, 1.0, 1.0, 1.0, 1.0)
+        self.widest_std = extended(motion.widest_std, 1.0, 1.0, 1.0, 0.3)
+        self.slow_std = extended(motion.slow_std, 10.0, 0.02, 0.02, 1.0)
+        self.constant_std = extended(motion.constant_std, 0.0, 0.0, 0.0, 0.1)
+        self.splines = None if motion.splines is None else self._padded(motion.splines)
+
+    def pose(self, parameters: Tensor) -> Pose:
+        return self.motion.pose(parameters[:, : -self.TERMS])
+
+    def tangents(self, geometry: Geometry, parameters: Tensor) -> Tensor:
+        """Those of the motion; the other parameters change the images by ``patterns``."""
+        return self.motion.tangents(geometry, parameters[:, : -self.TERMS])
+
+    def gauge(self, active: Tensor) -> Tensor:
+        return self._padded(self.motion.gauge(active[: -self.TERMS]))
+
+    def select(self, views: Tensor) -> "WithBackground":
+        return WithBackground(self.motion.select(views)).with_varying(self.varies)
+
+    def in_frame(self, frame: Frame) -> "WithBackground":
+        return WithBackground(self.motion.in_frame(frame))
+
+    def patterns(self, scale: Scale) -> Tensor:
+        """``(TERMS, rows, views, columns)``: what each term adds to the images."""
+        y = scale.projections
+        rows, columns = (((2 * torch.arange(n) + 1) / n - 1).to(y) for n in y.shape[::2])
+        terms = y.new_ones(()), columns, rows[:, None, None], y * (y - 2 * scale.pivot)
+        return torch.stack(torch.broadcast_tensors(*terms))
+
+    def background(self, parameters: Tensor, scale: Scale) -> Tensor:
+        """``(rows, views, columns)``: what the parameters add to the images."""
+        terms = parameters[:, -self.TERMS :].to(scale.projections)
+        return (terms.T[:, None, :, None] * self.patterns(scale)).sum(0)
+
+    def _padded(self, columns: Tensor) -> Tensor:
+        return torch.nn.functional.pad(columns, (0, 0, 0, self.TERMS))
+
 
 def flags(names: object, allowed: tuple[str, ...] = PARAMETERS, argument: str = "free") -> Tensor:
     """A boolean for each of the ``PARAMETERS``: whether it is named. None names all allowed."""
@@ -131,9 +235,29 @@ def parameters(state: Tensor) -> Tensor:
     return state[:-1] + state[-1]
 
 
-def trend_basis(views: int, knots: int = 24) -> Tensor:
+@functools.lru_cache(maxsize=8)
+def slow_modes(views: int, most: int) -> Tensor:
+    """``(views, n)``: orthonormal splines without a mean, from the smoothest to the roughest."""
+    with torch.inference_mode(False):
+        splines = even_spline_basis(max(2, min(most + 1, views // 2)), views)
+        splines = orthonormal((splines - splines.mean(0))[:, None])[:, 0]
+        curvature = splines.diff(n=2, dim=0)
+        return splines @ torch.linalg.eigh(curvature.T @ curvature).eigenvectors
+
+
+def trend_basis(views: int, knots: int) -> Tensor:
     """``(views, n)``: orthonormal splines of up to so many knots, of six views or more each."""
     return torch.linalg.qr(even_spline_basis(max(2, min(knots, views // 6)), views)).Q
+
+
+def projector(model: MotionModel, varying: Tensor, constant: Tensor) -> Callable[[Tensor], Tensor]:
+    """The map to the nearest ``(views, size)`` parameters that use only those which are flagged."""
+    varying, constant = varying & model.varies, constant & model.constant
+    if model.splines is None:
+        return lambda values: values.where(varying, values.mean(0) * constant)
+    means = constant.diag().to(model.splines).expand(len(model.views), -1, -1)
+    basis = orthonormal(torch.cat([model.splines * varying[:, None], means], 2))
+    return lambda values: values - project_out(basis, values[..., None])[..., 0]
 
 
 def project_out(modes: Tensor, columns: Tensor) -> Tensor:

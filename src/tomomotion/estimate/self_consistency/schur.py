@@ -1,70 +1,54 @@
 """Least squares in the motion under a Gaussian prior, by a Schur complement.
 
 The Hessian has one small block for each view. The views couple only through a few columns: the
-constant part, the trend and the gauge. Eliminating the blocks leaves a small dense system in those.
+constant part and the slow modes. Eliminating the blocks leaves a small dense system in those.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .motion_model import MotionModel, orthonormal, project_out
+from .motion_model import MotionModel, orthonormal
+from .motion_prior import Bands
+from .residual import posterior
 
 
-class Prior(NamedTuple):
-    """``(size,)`` standard deviations; zero holds a parameter."""
-
-    varying: Tensor
-    jitter: Tensor  # of the varying part about its trend, and no larger than that part's
-    constant: Tensor
-
-
-def schur_solver(model: MotionModel, hessian: Tensor, prior: Prior) -> Callable[[Tensor], Tensor]:
+def schur_solver(
+    model: MotionModel, hessian: Tensor, variance: Tensor
+) -> Callable[[Tensor], Tensor]:
     """The map from ``b`` to the state that minimises ``½ θᵀ H θ − bᵀ θ`` plus the prior.
 
-    ``hessian`` is ``(views, size, size)``, each view's block of ``H``.
+    ``hessian`` is ``(views, size, size)``, each view's block of ``H``. ``variance`` is
+    ``(bands, size)``, that of the coefficients in each of the ``Bands``.
     """
-    std, jitter = prior.varying * model.varies, prior.jitter * model.varies
-    constant, gauge, size = prior.constant * model.constant, model.gauge(std > 0), model.size
-    # The coefficients of `basis` have a unit prior.
-    if model.splines is None:
-        local, slow = posterior(hessian, jitter), (std**2 - jitter**2).sqrt()
-        smooth = model.trend[:, None, None] * slow.diag()[:, slow > 0, None]
-        smooth = project_out(gauge, smooth.flatten(2))
-    else:
-        smooth = orthonormal(project_out(gauge, model.splines * (std > 0)[:, None]))
-        smooth = orthonormal(smooth / std.where(std > 0, 1.0)[:, None]) * std[:, None]
-        local, gauge = torch.zeros_like(hessian), gauge[..., :0]
-    basis = torch.cat([constant.diag().expand_as(hessian), smooth], 2)
+    views, size = len(hessian), model.size
+    bands, jitter, slow = Bands(views), variance[-1], variance[1:-1]
+    # The coefficients of `basis` have a unit prior, which adds to the jitter's or takes from it.
+    basis = [(variance[0] / views).sqrt().diag().expand_as(hessian)]
+    if model.splines is not None:
+        is_spline = model.splines.any(2).any(0)
+        std = variance[1].sqrt() * is_spline
+        splines = orthonormal(model.splines * (std > 0)[:, None])
+        basis.append(orthonormal(splines / std.where(std > 0, 1.0)[:, None]) * std[:, None])
+        jitter, slow = jitter * ~is_spline, slow * ~is_spline
+    excess = torch.cat([slow[:1], slow])[bands.band] - jitter
+    excess[0] = excess[0].clamp(max=0)  # a mean belongs to the constant part
+    mode, parameter = excess.nonzero().T
+    amplitudes = bands.modes[:, None, mode] * excess[mode, parameter].abs().sqrt()
+    basis.append(amplitudes * (torch.arange(size)[:, None] == parameter))
+    columns = torch.cat(basis, 2)
+    signs = columns.new_ones(columns.shape[2])
+    signs[len(signs) - len(mode) :] = excess[mode, parameter].sign()
 
-    # The shared unknowns are those coefficients, then the gauge's Lagrange multipliers.
-    coupling, count = torch.cat([hessian @ basis, gauge], 2), basis.shape[2]
-    response = local @ coupling
-    schur = -coupling.flatten(0, 1).T @ response.flatten(0, 1)
-    schur[:count, :count] += basis.flatten(0, 1).T @ coupling.flatten(0, 1)[:, :count]
-    schur.diagonal()[:count] += 1
-    factors = torch.linalg.lu_factor(schur)
+    local, coupling = posterior(hessian, jitter.sqrt()), hessian @ columns
+    reduced = (columns - local @ coupling).flatten(0, 1)
+    factors = torch.linalg.lu_factor(reduced.T @ coupling.flatten(0, 1) + signs.diag())
 
     def solve(b: Tensor) -> Tensor:
-        right = -b.flatten() @ response.flatten(0, 1)
-        right[:count] += b.flatten() @ basis.flatten(0, 1)
-        shared = torch.linalg.lu_solve(*factors, right[:, None])[:, 0]
-        varying = (local @ b[:, :, None])[:, :, 0] - response @ shared + smooth @ shared[size:count]
-        return torch.cat([varying, (constant * shared[:size])[None]])
+        shared = torch.linalg.lu_solve(*factors, (b.flatten() @ reduced)[:, None])[:, 0]
+        total = (local @ b[:, :, None])[:, :, 0] + (reduced @ shared).view(views, size)
+        constant = columns[0, :, :size] @ shared[:size]
+        return torch.cat([total - constant, constant[None]])
 
     return solve
-
-
-def projector(model: MotionModel, varying: Tensor, constant: Tensor) -> Callable[[Tensor], Tensor]:
-    """The map from parameters to the nearest state that uses only those which are flagged."""
-    identity = torch.eye(model.size).to(model.radian).expand(len(model.trend), -1, -1)
-    wide = 1e2 * varying.to(identity)
-    return schur_solver(model, identity, Prior(wide, wide, 1e3 * constant.to(identity)))
-
-
-def posterior(hessian: Tensor, std: Tensor) -> Tensor:
-    """The covariance ``(H + diag(std)⁻²)⁻¹``, also where ``std`` is zero."""
-    outer = std[:, None] * std
-    return outer * torch.linalg.inv(outer * hessian + torch.eye(len(std)).to(hessian))

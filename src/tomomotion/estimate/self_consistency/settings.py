@@ -6,16 +6,132 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class AlignSettings:
-    """When ``align`` stops, and which views it trusts. Pixels are those of the current scale."""
+    """How long ``align`` works on each scale. Pixels are those of that scale."""
 
-    cg_iterations: int = 15  # conjugate gradients in a Gauss-Newton step
-    final_cg_iterations: int = 8  # the same on the finest scale, where slow motion is known already
-    selection_columns: int = 72  # the model is selected on the last scale that is no wider
-    step_tolerance: float = 0.015  # a scale is done when a step moves the object by fewer pixels
-    loss_ratio: float = 0.997  # or leaves more than this fraction of the loss
-    unsettled: float = 0.2  # a view that the last step moved by more pixels has not converged
-    outlier: float = 9.0  # nor has one whose squared residual is so many times the median
-    least_score: float = 0.5  # nor one that correlates less with its reprojection
+    cg_iterations: int = 10  # conjugate gradients in a Gauss-Newton step
+    before_selection: int = 6  # the most steps on each scale before more parameters are tried
+    rough_tolerance: float = 0.03  # fewer, once one of them moves by fewer pixels
+    cheap_columns: int = 48  # wider scales get fewer steps, in proportion to their cost
+    fewest_steps: int = 4  # but at least so many
+    tolerance: float = 0.004  # a scale is done when the last steps moved by fewer pixels each
+    window: int = 3  # the number of those steps
+    drift_steps: float = 10.0  # for the uncertainty, they are extrapolated over so many more
+    views_per_column: float = 1.25  # the volume is fitted to so many views in each turn
+    fewest_views: int = 48  # but to at least so many
+    registration_steps: int = 4  # in which the other views are registered to the volume
+    registered: float = 0.1  # or fewer, once no view moves by more pixels
+    nothing: float = 0.15  # a scale that moves the object by fewer detector pixels is the last
+    enough_columns: int = 96  # a narrower one must move it less, by the square of their ratio
+
+
+@dataclass(frozen=True)
+class ConvergenceSettings:
+    """Which views ``align`` trusts."""
+
+    error: float = 0.55  # the largest expected error, in pixels, or in half voxels if larger
+    probe_columns: int = 56  # a doubt about the error is looked into on scales up to this width
+    misfit: float = 0.3  # the largest unexplained residual, relative to how much the views differ
+    least_score: float = 0.5  # of a view's correlation with its reprojection
+    outlier: float = 16.0  # the largest squared residual, in medians
+    exact: float = 1e-3  # a median residual below this, relative to the data, counts as this
+    unsettled: float = 0.2  # the largest last step, in pixels of the finest scale
+
+
+@dataclass(frozen=True)
+class UncertaintySettings:
+    """How the error of ``align`` is sampled."""
+
+    samples: int = 2  # random motions that are solved for
+    iterations: int = 40  # the most conjugate gradients for each
+    volume_iterations: int = 15  # before those, for the volume alone
+    tiles: int = 6  # along each side of the detector, whose residuals get independent signs
+    noise: float = 1.5  # the factor on the residual, of which the volume has absorbed a part
+    variation: float = 0.001  # the volume's prior, so weak that only the data tell the motion
+    unnoticed: float = 0.1  # pixels of motion that are allowed for where none was found
+    weak: float = 0.1  # the factor on that variance, or the largest one found, for a weak parameter
+    order: float = 3.0  # the power of the pixel size with which a determined variance falls
+    absorbed: float = 3.0  # the factor on a view's own variance at a fixed volume
+    points: int = 64  # on the object's edges, at which an error is measured
+
+
+@dataclass(frozen=True)
+class FaultSettings:
+    """How far a fault stands out, as a fraction of the range of the line integrals."""
+
+    column: float = 0.03  # a pixel or column, from its neighbours in the median view
+    row: float = 0.3  # a row, likewise
+    shadow: float = 0.15  # the edge of a collimator, in every view
+    zinger: float = 0.05  # a spot in one view, from all that surrounds it
+    flat: float = 0.003  # air varies by less from column to column and from view to view
+    whole: float = 0.8  # the fraction of a row or column that stands for all of it
+    significance: float = 6.0  # it must also exceed so many standard deviations of the texture
+
+
+@dataclass(frozen=True)
+class PyramidSettings:
+    """The resolutions at which the scan is fitted."""
+
+    coarsest: int = 22  # the fewest columns of a scale
+    ratio: float = 1.6  # of the pixel sizes of neighbouring scales
+    blur: float = 0.8  # σ in a scale's own pixels; it leaves little that voxels cannot show
+    small: int = 160  # scales of up to so many columns are made at once
+    least_usable: float = 0.5  # a pixel with no larger a fraction of usable ones has no weight
+    sample: int = 32  # the views in which faults are looked for
+    sample_pixels: int = 1 << 23  # fewer views, if they would hold more pixels
+
+
+@dataclass(frozen=True)
+class SupportSettings:
+    """Where the object may be."""
+
+    air: float = 0.01  # line integrals below this fraction of their range show empty space
+    background: float = 0.1  # so do those below this, if they are flat from there to a side
+    flat: float = 0.2  # that is, if they would change by less over the width of the detector
+    faint: float = 0.04  # so does a coarser volume, below this fraction of its typical density
+    reached: float = (
+        0.05  # a voxel is barely reached below this fraction of the best along its line
+    )
+    margin: float = 0.15  # added to the estimated radius of a truncated object
+    widest: float = 2.2  # the largest radius, in radii of the field of view
+
+
+@dataclass(frozen=True)
+class VolumePriorSettings:
+    """The penalty on the volume. Weights are relative to the curvature of the data term."""
+
+    variation: float = 0.05  # the weight of the squared gradient where the volume is flat
+    edge: float = 0.15  # the gradient, relative to the rms one, from which that weight falls
+    decay: float = 0.7  # with this power of the squared gradient; 0.5 would be total variation
+    negativity: float = 0.3  # the weight of the squared negative values
+    refresh: int = 5  # the conjugate gradients between updates of the weights
+
+
+@dataclass(frozen=True)
+class ResidualSettings:
+    """How the difference between a scan and its model is weighted."""
+
+    power: float = 0.4  # of the frequency; 0.5 is the ramp, but views agree best on coarse detail
+    floor: float = 2.0  # added to the frequency, in units of the lowest one
+    rim: float = 0.25  # the factor on the outermost columns, which are blurred less than the rest
+    rim_rows: float = 0.05  # that on the outermost rows, whose error would stretch a long object
+    pattern: float = (
+        0.7  # the fraction of the views' mean residual that is put down to the detector
+    )
+    tiles: int = 10  # along the detector's width, whose residuals count as independent
+
+
+@dataclass(frozen=True)
+class PriorSettings:
+    """How the prior of the motion is learnt."""
+
+    bands: tuple[int, ...] = (4, 4, 8, 16)  # the number of slow modes that share a variance
+    updates: int = 20  # of MacKay's fixed-point iteration
+    threshold: float = 2.0  # a band is held unless its power is so many times that of the noise
+    few_modes: float = 8.0  # this over the number of modes is added, since few scatter widely
+    slack: float = 2.0  # the factor on a learnt variance, since the volume hides part of the motion
+    coupling: float = 0.25  # of the variance of a smooth motion, granted to the other parameters
+    determined: float = 0.5  # the fraction of a weak parameter that the data must tell at the price
+    price: float = 0.005  # of the scan's squared residual, which one σ of a slowest mode must save
 
 
 @dataclass(frozen=True)
@@ -27,6 +143,8 @@ class AutofocusSettings:
     blur: float = 0.45  # σ in pixels the size of a voxel: enough against aliasing, and no more
     outlier: float = 9.0  # a view whose 1 − score is so many times the median has not converged
     least_score: float = 0.8  # nor has one below this: with few views, even noise scores 0.5
+    check_iterations: int = 8  # of the run of `align` that checks the result
+    tolerance: float = 0.6  # the pixels, or half voxels, by which that may differ
 
 
 @dataclass(frozen=True)
@@ -35,31 +153,37 @@ class PrealignSettings:
 
     opposite: float = math.radians(10)  # views within this of half a turn apart are mirror images
     least_overlap: float = 0.3  # of an image; smaller overlaps match by chance
+    least_mirror_overlap: float = 0.1  # the same for opposite views, of which there are many
+    least_match: float = 0.5  # neighbours that are less alike at their best shift are left
+    drift_modes: int = 6  # the slow modes that make up the drift of a chain of neighbours
+    many_pairs: int = 8  # so many opposite views are compared without what they all share
+    background: float = 0.15  # σ of the blur that is subtracted from an image, in its widths
     contrast_floor: float = 0.01  # of the largest contrast, so that air does not match air
 
 
 @dataclass(frozen=True)
-class PriorSettings:
-    """The hyperparameters of the motion's prior."""
+class SelectionSettings:
+    """What a group of parameters must save, as a fraction of the squared residual, to vary."""
 
-    least_std: float = 0.02  # in pixels; from zero a standard deviation could not grow again
-    updates: int = 20  # of MacKay's fixed-point iteration
-    tiles: int = 8  # along the detector's width, whose residuals count as independent
+    hint: float = 0.004  # at a fixed volume, to be tried at all
+    first: float = 0.25  # with the volume following, if the scan has seemed still so far
+    further: float = 0.03  # or if it is known to move
+    per_radian: float = 3.0  # added for the size of its rotations
+    most: float = 0.4
+    kept_noise: float = 0.5  # the part of the noise that the volume is taken not to absorb
+    in_noise: float = 0.3  # the factor on what is needed, if the residual is nothing but noise
+    steps: int = 3  # of Gauss-Newton, with and without the group
+    cg_iterations: int = 8  # in each
 
 
 @dataclass(frozen=True)
-class SelectionSettings:
-    """When a parameter's motion is believed; standard deviations are in radians or their like.
+class TrialSettings:
+    """How starts and descriptions of the scan are compared: by the loss after a short fit."""
 
-    The statistic is the squared residual that a view gains when the parameter is held. Under the
-    null hypothesis of no motion its mean is one sample's variance, which is called chance here.
-    """
-
-    held_std: float = 0.0015  # the prior standard deviation left to a rejected parameter
-    small_std: float = 0.005  # a motion up to this size is not tested
-    price: float = 3.0  # the fraction of the unexplained residual that it must explain, per radian
-    enough: float = 0.4  # no motion needs to explain a larger fraction
-    chance: float = 3.0  # it must also explain so many times chance
-    clear: float = 4.0  # one that explains so many times what it must is not tested further
-    clear_spin: float = 100.0  # times chance, which spin can gain by moving views apart
-    harm: float = 3.0  # that harms other views, whose losses count so many times the gains
+    cg_iterations: int = 5  # for the volume alone, and in each Gauss-Newton step
+    steps: int = 3
+    offset: float = 4.0  # the loss is raised by this times the axis's squared offset, in widths
+    jumps: float = 0.75  # a start with jumps wins if it leaves this fraction of the loss
+    drift: float = 0.5  # or this one, if it differs by a slow drift
+    negative: float = 0.6  # so does a volume that may be negative
+    description: float = 0.6  # and another description of the scan

@@ -17,8 +17,8 @@ from ...reconstruct.weights import cells
 from ..resample import resample
 from .frame import Frame
 from .motion_model import MotionModel, trend_basis
+from .pyramid import smoothing_matrix
 from .settings import AutofocusSettings
-from .support import smoothing_matrix
 
 Metric = Callable[[Tensor], Tensor]
 Measure = Callable[[Tensor, Tensor | None], Tensor]

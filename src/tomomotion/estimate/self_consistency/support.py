@@ -1,7 +1,6 @@
-"""A scan at several resolutions, each with a voxel grid that holds whatever its rays meet."""
+"""A voxel grid that holds whatever the rays of a scan meet, and little else."""
 
 import math
-from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,63 +9,20 @@ from torch.nn.functional import max_pool2d, max_pool3d
 from ...geometry import Geometry, Volume
 from ...operators import Operator
 from ..resample import resample, resampling_matrix
-from .frame import FEWEST_ROWS, Frame
+from .faults import fill
+from .pyramid import Scale
+from .settings import SupportSettings
 
-BLUR = 0.8
-"""The Gaussian's width in a scale's own pixels. It leaves little that a voxel grid cannot show."""
-
-_COARSEST = 18  # the fewest columns of a scale
-_AIR = 0.01  # line integrals below this fraction of the largest count as empty space
+_SETTINGS = SupportSettings()
 
 
-class Scale(NamedTuple):
-    """A scan with larger pixels. Lengths are in the frame's frame."""
+def enclose(
+    A: Operator, scale: Scale, geometry: Geometry, coarser: tuple[Tensor, Volume] | None
+) -> tuple[Volume, Tensor, float]:
+    """A grid for the scale at ``geometry``, each voxel's coverage, and the views that make 1 of it.
 
-    projections: Tensor
-    noise: Tensor  # as strong as that of the projections
-    geometry: Geometry
-    pitch: tuple[float, float]
-
-    @property
-    def is_flat(self) -> bool:
-        return self.geometry.det_shape[0] == 1
-
-
-def build_scales(frame: Frame, projections: Any, spacing: float) -> list[Scale]:
-    """From the coarsest scale to the one with pixels of about ``spacing``, in steps of two."""
-    spacings = [spacing]
-    while frame.geometry.det_shape[1] / spacings[0] >= 2 * _COARSEST:
-        spacings.insert(0, 2 * spacings[0])
-    shapes = [_detector_shape(frame, each) for each in spacings]
-    matrices = [list(map(smoothing_matrix, frame.geometry.det_shape, shape)) for shape in shapes]
-
-    # Flipping the sign of every other pixel moves the object out of the band that the smoothing
-    # keeps, and leaves white noise as it was.
-    parts: list[list[Tensor]] = [[] for _ in shapes]
-    for y, _ in frame.read(projections):
-        for part, (rows, columns) in zip(parts, matrices, strict=True):
-            pairs = (rows, columns), (_alternating(rows), _alternating(columns))
-            part.append(torch.stack([resample(y, r, None, c) for r, c in pairs]))
-
-    scales = []
-    for part, shape in zip(parts, shapes, strict=True):
-        y, noise = torch.cat(part, 2)
-        sizes = zip(frame.pitch, frame.geometry.det_shape, shape, strict=True)
-        height, width = (pitch * old / new for pitch, old, new in sizes)
-        peak, geometry = y.abs().max(), frame.geometry.resampled(shape)
-        scales.append(Scale(y / peak, noise / peak, geometry, (height, width)))
-    return scales
-
-
-def smoothing_matrix(old: int, new: int, blur: float = BLUR) -> Tensor:
-    """``(new, old)``: binning with a Gaussian of ``blur`` new pixels, without bias at the edges."""
-    return resampling_matrix(old, new, sigma=blur * old / new, fit_line=True)
-
-
-def enclose(A: Operator, scale: Scale, geometry: Geometry, carve: bool) -> tuple[Volume, Tensor]:
-    """A grid for the scale at ``geometry``, and the fraction of views that see each voxel.
-
-    The fraction is zero far from the axis and, with ``carve``, where the views show empty space.
+    The coverage is zero far from the axis. Once there is a ``coarser`` volume, and so a motion that
+    is roughly right, it is also zero where the views or that volume show empty space.
     """
     y, (height, width) = scale.projections, scale.pitch
     radius = _radius(geometry, scale)
@@ -81,11 +37,14 @@ def enclose(A: Operator, scale: Scale, geometry: Geometry, carve: bool) -> tuple
     seen = B.T(torch.ones_like(y))
     offsets = (torch.arange(across).to(y) - (across - 1) / 2) * 2 * width
     inside = (seen > 0) & (torch.hypot(offsets[:, None], offsets) <= radius)
-    if carve:
-        air = max_pool2d(y.abs().transpose(0, 1), 3, 1, 1).transpose(0, 1) < _AIR
+    if coarser is not None:
+        air = _air(scale)
         matter = inside & (B.T(air.to(y)) < seen * max(0.1, 2 / y.shape[1]))
         # At the ends, few views can tell; a line of voxels that is empty elsewhere is so there too.
         matter &= (matter & (seen > 0.5 * seen.amax(0))).any(0)
+        x = max_pool3d(coarser[0][None], 3, 1, 1)[0].relu()
+        faint = transfer(x, coarser[1], B.volume) < _SETTINGS.faint * x.square().sum() / x.sum()
+        matter &= ~faint | (seen > 0.8 * seen.max())
         inside = matter if matter.any() else inside
     inside = max_pool3d(inside[None].to(y), 3, 1, 1)[0] > 0
 
@@ -96,7 +55,9 @@ def enclose(A: Operator, scale: Scale, geometry: Geometry, carve: bool) -> tuple
     coarse = Volume(fraction.shape, center, step.diag())
     for dim in range(scale.is_flat, 3):
         fraction = fraction.repeat_interleave(2, dim)
-    return coarse.resampled(fraction.shape), fraction
+    # A view adds a voxel's volume over a pixel's area to the voxels that it sees.
+    views = float(seen.max()) * height * width / float(step.prod())
+    return coarse.resampled(fraction.shape), fraction, views
 
 
 def transfer(x: Tensor, old: Volume, new: Volume) -> Tensor:
@@ -107,26 +68,46 @@ def transfer(x: Tensor, old: Volume, new: Volume) -> Tensor:
     return resample(x, *(resampling_matrix(n, m, step=h, shift=s) for n, m, h, s in axes))
 
 
-def _alternating(matrix: Tensor) -> Tensor:
-    """``matrix`` for data whose every other sign is flipped; rows cut off by an edge are zero."""
-    flipped = matrix * (1 - 2 * (torch.arange(matrix.shape[1]) % 2))
-    if len(matrix) == 1:
-        return flipped
-    return flipped * (flipped.sum(1).abs() < 0.2 * matrix.norm(dim=1))[:, None]
+def continue_axially(x: Tensor, A: Operator, weights: Tensor) -> Tensor:
+    """``x`` with the voxels that the rays barely reach continued from their axial neighbours.
+
+    The data leave those voxels as they were. The step to them would lie just beyond the detector's
+    edge in every view, and so pass for a feature that shows that nothing has moved along the axis.
+    """
+    if len(x) == 1:
+        return x
+    seen = A.T(weights.square().expand(A.range_shape).contiguous())
+    reached = seen >= _SETTINGS.reached * seen.amax(0)
+    return fill(x.permute(1, 2, 0), reached.permute(1, 2, 0)).permute(2, 0, 1).contiguous()
 
 
-def _detector_shape(frame: Frame, spacing: float) -> tuple[int, int]:
-    sizes = zip(frame.geometry.det_shape, frame.pitch, strict=True)
-    rows, columns = (min(n, math.floor(n * pitch / spacing + 0.501)) for n, pitch in sizes)
-    return rows if rows >= FEWEST_ROWS else 1, columns
+def _air(scale: Scale) -> Tensor:
+    """The pixels that show empty space: near zero, or low and flat all the way from a side.
+
+    The second kind is air under a background that is not known yet.
+    """
+    y = scale.projections.transpose(0, 1)
+    high, low = max_pool2d(y, 3, 1, 1), -max_pool2d(-y, 3, 1, 1)
+    level, noise = torch.maximum(high, -low), 3 * float(scale.noise.std())
+    slope = 2 * _SETTINGS.flat / scale.columns
+    flat = (high - low < slope + noise) & (level < _SETTINGS.background)
+    reached = flat.cummin(2).values | flat.flip(2).cummin(2).values.flip(2)
+    air = (level < _SETTINGS.air) | (reached & (noise < 2 * slope))
+    return air.transpose(0, 1) & (scale.weights > 0)
 
 
 def _radius(geometry: Geometry, scale: Scale) -> float:
-    """That of the field of view, and up to half as much again if the object leaves it sideways."""
+    """That of the uniform cylinder which the field of view would truncate as much as the object."""
     middle = geometry.project_point(geometry.vectors.new_zeros(3))[:, 1]
-    field = (geometry.det_shape[1] / 2 + float(middle.abs().max())) * scale.pitch[1]
-    profile = scale.projections.abs().mean((0, 1))
-    radius = field * (1 + 0.5 * min(1.0, 4 * float(profile[[0, -1]].max() / profile.max())))
+    field = (scale.columns / 2 + float(middle.abs().max())) * scale.pitch[1]
+    profiles = scale.projections.abs().mean(0)
+    ends = profiles[:, [0, -1]] / profiles.amax(1, keepdim=True).clamp(min=1e-12)
+    # Only the far edge of an offset detector bounds the field of view.
+    offset = float(middle.mean()) / scale.columns
+    ends = ends.amax(1) if abs(offset) < 0.1 else ends[:, int(offset < 0)]
+    height = float(ends.cpu().quantile(0.9))
+    width = (1 + _SETTINGS.margin * min(1.0, 4 * height)) / math.sqrt(max(1 - height**2, 1e-6))
+    radius = field * min(width, _SETTINGS.widest)
     if geometry.is_cone:
         radius = min(radius, 0.8 * float(geometry.src_pos[:, 1:].norm(dim=1).min()))
     return radius
@@ -134,10 +115,9 @@ def _radius(geometry: Geometry, scale: Scale) -> float:
 
 def _axial_range(geometry: Geometry, radius: float) -> tuple[float, float]:
     """The lowest and highest z of any ray within ``radius`` of the axis."""
-    source, detector, v, u = geometry.vectors.unbind(1)
-    rows, columns = geometry.det_shape
-    pixels = torch.cartesian_prod(v.new_tensor([-rows, rows]), v.new_tensor([-columns, 0, columns]))
-    points = detector[:, None] + pixels / 2 @ torch.stack([v, u], 1)
+    source, (rows, columns) = geometry.vectors[:, 0], geometry.det_shape
+    edges = source.new_tensor([-rows, rows]), source.new_tensor([-columns, 0, columns])
+    points = geometry.pixel_positions(torch.cartesian_prod(*edges) / 2)
     rays = points - source[:, None] if geometry.is_cone else source[:, None]
     rays = rays / rays[..., 1:].norm(dim=-1, keepdim=True)
     nearest = points[..., 0] - (points * rays)[..., 1:].sum(-1) * rays[..., 0]

@@ -1,0 +1,154 @@
+"""The joint fit on each scale in turn, with the volume fitted to no more views than it needs."""
+
+import math
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ...operators import Operator
+from ...progress import Monitor
+from .gauss_newton import JointProblem, register_views, select_state
+from .model_selection import select_model
+from .motion_model import WithBackground, parameters
+from .motion_prior import Prior
+from .pyramid import Pyramid, Scale, spread_views
+from .residual import NormalEquations
+from .settings import AlignSettings
+from .uncertainty import Reprojection
+
+SETTINGS = AlignSettings()
+
+
+class Level(NamedTuple):
+    """The estimate at the end of a scale."""
+
+    problem: JointProblem  # on some of the views
+    state: Tensor  # of all views, like the rest
+    equations: NormalEquations
+    prior: Prior
+    change: Tensor  # (views, size), what this scale did to the parameters
+    unsettled: Tensor  # (views,), how far the last step moved each view, in pixels of the scale
+    doubt: Tensor  # (size,), the variance of what was rejected, or of where the solver was heading
+
+
+def volume_views(model: WithBackground, columns: int) -> Tensor:
+    """The views to fit the volume to. More would cost time, and add little but a lower noise."""
+    turns = max(1.0, float(model.frame.steps().abs().sum()) / math.tau)
+    wanted = turns * max(SETTINGS.fewest_views, SETTINGS.views_per_column * columns)
+    knots = 0 if model.splines is None else model.splines.shape[2] // model.motion.size
+    views = len(model.views)
+    return spread_views(views, views if views < 1.3 * wanted else max(round(wanted), 2 * knots))
+
+
+def most_steps(iterations: int, columns: int) -> int:
+    """The Gauss-Newton steps that a scale is allowed."""
+    affordable = round(iterations * min(1.0, SETTINGS.cheap_columns / columns) ** 3)
+    return min(iterations, max(SETTINGS.fewest_steps, affordable))
+
+
+def work(iterations: int, shape: tuple[int, ...]) -> float:
+    """What a scale may cost, for the progress bar."""
+    return most_steps(iterations, shape[1]) * shape[0] * shape[1] ** 3
+
+
+def coarse_to_fine(
+    A: Operator,
+    pyramid: Pyramid,
+    model: WithBackground,
+    start: Tensor,
+    trial: JointProblem,
+    iterations: int,
+    monitor: Monitor,
+) -> list[Level]:
+    """The levels from the coarsest to the finest one that was reached, or worth its cost."""
+    # Nothing of the motion varies at first, unless the start has jumps.
+    varies = model.varies & (~model.groups.any(0) | start[:-1].any(0))
+    levels = [_refine(A, pyramid[0], model, varies, start, trial, iterations, monitor)]
+    for index in range(1, len(pyramid)):
+        level = levels[-1]
+        if monitor.stopped or (pyramid.may_stop and index > 1 and _adds_nothing(level, model)):
+            break
+        known = level.problem.model.varies, level.state, level.problem
+        levels.append(_refine(A, pyramid[index], model, *known, iterations, monitor))
+    return levels
+
+
+def _refine(
+    A: Operator,
+    scale: Scale,
+    model: WithBackground,
+    varies: Tensor,
+    start: Tensor,
+    previous: JointProblem,
+    iterations: int,
+    monitor: Monitor,
+) -> Level:
+    views = volume_views(model, scale.columns)
+    part = scale.select(views), model.with_varying(varies).select(views), select_state(start, views)
+    problem = JointProblem(A, *part, previous.nonnegative, previous)
+    problem.reconstruct(SETTINGS.cg_iterations // 2)
+    distance, pixel = Reprojection(problem, model, start), scale.pitch[1]
+    for _ in range(SETTINGS.before_selection if (model.varies & ~varies).any() else 0):
+        before = problem.state
+        problem.step(SETTINGS.cg_iterations)
+        if (
+            _rms(distance.of(parameters(problem.state - before), views))
+            < SETTINGS.rough_tolerance * pixel
+        ):
+            break
+    problem, doubt = select_model(problem, model.varies)
+    model = model.with_varying(problem.model.varies)
+    path = [parameters(problem.state)]
+    most = most_steps(iterations, scale.columns)
+    share = work(iterations, scale.geometry.det_shape) / most
+    for steps in range(1, most + 1):
+        problem.step(SETTINGS.cg_iterations)
+        path.append(parameters(problem.state))
+        window = min(steps, SETTINGS.window)
+        pose = model.pose(parameters(_merged(problem, start)))
+        stage = f"{scale.columns} columns"
+        if monitor.step(problem.loss, model.frame.world_pose(pose), stage=stage, advance=share):
+            break
+        moved = _rms(distance.of(path[-1] - path[-1 - window], views))
+        if moved < SETTINGS.tolerance * window * pixel:
+            break
+    monitor.advance((most - steps) * share)
+
+    state, equations, prior, last_step = _spread(problem, scale, model, start)
+    unsettled = distance.of(last_step)
+    unsettled[views] = distance.of(path[-1] - path[-2], views)
+    change = model.without_gauge(parameters(state - start), model.varies)
+    drift = problem.model.without_gauge(path[-1] - path[-1 - window], model.varies) / window
+    # A solver that has not come to rest would go on for a while as it has.
+    doubt += (SETTINGS.drift_steps * drift).square().mean(0)
+    return Level(problem, state, equations, prior, change, unsettled / pixel, doubt)
+
+
+def _spread(
+    problem: JointProblem, scale: Scale, model: WithBackground, start: Tensor
+) -> tuple[Tensor, NormalEquations, Prior, Tensor]:
+    """Register all views to the problem's volume. The last result is the last step taken."""
+    state = _merged(problem, start)
+    for _ in range(SETTINGS.registration_steps):
+        before, (state, equations, prior) = state, register_views(problem, scale, model, state)
+        step = parameters(state - before)
+        if step[:, : model.motion.size].abs().max() < SETTINGS.registered * scale.pitch[1]:
+            break
+    return state, equations, prior, step
+
+
+def _merged(problem: JointProblem, start: Tensor) -> Tensor:
+    """``start`` with the problem's own views, and the constant part, as it has them."""
+    state = start.clone()
+    state[problem.model.views], state[-1] = problem.state[:-1], problem.state[-1]
+    return state
+
+
+def _rms(values: Tensor) -> float:
+    return float(values.square().mean().sqrt())
+
+
+def _adds_nothing(level: Level, model: WithBackground) -> bool:
+    fraction = min(1.0, level.problem.scale.columns / SETTINGS.enough_columns)
+    moved = Reprojection(level.problem, model, level.state).of(level.change)
+    return _rms(moved) < SETTINGS.nothing * fraction**2
