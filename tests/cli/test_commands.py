@@ -32,6 +32,7 @@ def test_align_makes_the_simulated_head_sharp(aligned):
         return np.linalg.norm(A(x, pose=pose) - scan.projections[:])
 
     assert residual(after.data, fit.pose) < 0.7 * residual(tm.fdk(A, scan.projections, pad=0.5))
+    assert facts["axis"]["offset"] == pytest.approx(aligned.offset, abs=0.1)
     with (aligned.out / "motion.csv").open() as file:
         shifts = [float(row["translation_x"]) for row in csv.DictReader(file)]
     assert np.allclose(shifts, facts["views"]["translation_x"])
@@ -70,7 +71,7 @@ def test_the_work_stays_on_the_chosen_device(run, tmp_path, monkeypatch):
     monkeypatch.setattr(volumes, "choose_device", lambda *_: pretend.DEVICE)
     run("simulate", tmp_path / "a.nx", "--pixels", 16, "--views", 16)
     with pretend.second_device():
-        result = run("align", tmp_path / "a.nx", "-o", tmp_path / "out", "--json")
+        result = run("align", tmp_path / "a.nx", "-o", tmp_path / "out", "--free", "--json")
     assert json.loads(result.out)["values"]["device"]["value"] == str(pretend.DEVICE)
     assert tm.io.read_volume(tmp_path / "out/volume.tif").data.max() > 0.01
 

@@ -22,6 +22,7 @@ from .scans import (
     input_files,
     is_reversed,
     load_scan,
+    mask_on,
     projections_on,
 )
 from .slices import cut, cut_anew, find_detail
@@ -90,7 +91,7 @@ def run(options: argparse.Namespace) -> Result:
 
     facts = {
         "files": [options.output / name for name in (*written, "report.html")],
-        "axis": (axis := getattr(fit, "axis", None)) and dataclasses.asdict(axis),
+        "axis": fit.axis and dataclasses.asdict(fit.axis),
         **fit_facts(fit),
         "values": value_facts(values),
     }
@@ -102,8 +103,9 @@ def _estimate(scan: Scan, reconstruct: Reconstructor, options: argparse.Namespac
     is_same = reconstruct.scan is scan
     y = reconstruct.projections if is_same else projections_on(reconstruct.device, scan)
     settings = {name: getattr(options, name) for name in ("free", "knots", "resolution")}
+    mask = mask_on(reconstruct.device, scan)
     A = operator(reconstruct.scan.volume, scan.geometry)  # the voxels set how finely to align
-    return align(A, y, progress=options.progress, **settings).to("cpu")
+    return align(A, y, mask=mask, progress=options.progress, **settings).to("cpu")
 
 
 def _write_geometries(stage: Path, scan: Scan, geometry: Geometry, with_images: bool) -> None:

@@ -94,7 +94,7 @@ def _panels(slices: Slices, window: tuple[float, float]) -> list[dict[str, Any]]
 
 
 def _axis_rows(fit: Fit, scan: Scan) -> list[tuple[str, str, str]]:
-    if (axis := getattr(fit, "axis", None)) is None:
+    if (axis := fit.axis) is None:
         return []
     column = axis.offset + (scan.geometry.det_shape[1] - 1) / 2
     offset = _estimate(axis.offset, axis.offset_std, " pixels")

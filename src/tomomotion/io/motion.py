@@ -63,8 +63,8 @@ def motion_columns(fit: Fit) -> dict[str, np.ndarray]:
     }
     if fit.std is not None and fit.std.shape[1] >= 6:
         columns.update(zip([f"{t}_std" for t in titles], scale * table(fit.std)[:6], strict=True))
-    if (shifts := getattr(fit, "shifts", None)) is not None:
-        columns.update(zip(("shift_rows", "shift_columns"), table(shifts), strict=True))
+    if fit.shifts is not None:
+        columns.update(zip(("shift_rows", "shift_columns"), table(fit.shifts), strict=True))
     columns.update(zip([f"center_{axis}" for axis in "zyx"], table(fit.pose.center), strict=True))
     return columns
 
