@@ -9,7 +9,7 @@ from ... import _checks, arrays
 from ..._typing import Array, ToPose
 from ...geometry import Pose, Volume, rotations
 from ...operators import Operator, check_operator
-from ..checks import check_projections, check_volume, initial_pose
+from ..checks import as_mask, check_projections, check_volume, initial_pose, read_mask
 from ..result import Fit
 
 
@@ -45,7 +45,7 @@ class Problem:
         self.data = A.as_projections(projections, lazy=True)
         self.device = self.x.device
         _checks.same_device(volume=self.x, projections=arrays.unwrap(projections))
-        self.mask = None if mask is None else _as_mask(A, mask)
+        self.mask = None if mask is None else as_mask(A, mask)
         self.carried = None if A.volume.pose is None else A.volume.pose.detach()
         self.A = A.replace(
             volume=A.volume.placed().to(self.device), geometry=A.geometry.detach().to(self.device)
@@ -99,13 +99,7 @@ class Problem:
         for part in arrays.view_chunks(self.data.shape):
             images, weights = self.read(part)
             if weights is not None:
-                if not (weights.isfinite() & (weights >= 0)).all():
-                    raise ValueError("mask must hold booleans, or finite weights of zero or more.")
-                if (empty := weights.amax((1, 2)) == 0).any():
-                    raise ValueError(
-                        f"mask leaves no pixel of view {part.start + int(empty.nonzero()[0])}; "
-                        "it must be true where pixels are to be used."
-                    )
+                read_mask(self.mask, part)
                 inside = images.where(weights > 0, torch.inf).amin((1, 2), keepdim=True)
                 images = images.where(weights > 0, inside)
             check_projections(images.transpose(0, 1), part.start)
@@ -175,19 +169,3 @@ def _moments(grid: Volume, profiles: list[Tensor]) -> tuple[Tensor, float]:
         variances.append(variance + (len(mass) > 1))
     radius = (grid.basis[0].square().sum(0) @ torch.stack(variances)).sqrt()
     return grid.center + grid.basis @ torch.stack(means), float(radius)
-
-
-def _as_mask(A: Operator, mask: Any) -> Any:
-    """``(rows, views or 1, columns)``, left in its own type or on disk until it is read."""
-    mask = arrays.unwrap(mask)
-    rows, columns = A.geometry.det_shape
-    if not hasattr(mask, "shape"):
-        mask = arrays.as_tensor(mask, "mask")
-    if tuple(mask.shape) in ((rows, columns), (rows, 1, columns), A.range_shape[::2][-1:]):
-        return arrays.as_tensor(mask, "mask").detach().reshape(-1, 1, columns)
-    if tuple(mask.shape) != A.range_shape:
-        raise ValueError(
-            f"mask must have shape {A.range_shape} like the projections, or {(rows, columns)} for "
-            f"all views, but has {tuple(mask.shape)}."
-        )
-    return A.as_projections(mask, "mask", lazy=True)

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .settings import FaultSettings
 
@@ -147,7 +146,10 @@ def _lines(median: np.ndarray, contrast: float) -> np.ndarray:
             slope = median_filter(np.abs(np.gradient(median, axis=axis)), size, mode="mirror")
             slope = np.minimum(slope, 2 * np.abs(np.gradient(smooth, axis=axis)) + 0.1 * contrast)
             noise = np.median(np.abs(np.diff(median, axis=axis)))
-            faulty |= np.abs(median - smooth) > least * contrast + 2 * slope + 4 * noise
+            # The mirror turns a slope at the border into a peak.
+            deviation = np.abs(median - smooth)
+            np.moveaxis(deviation, axis, 0)[[0, -1]] /= 2
+            faulty |= deviation > least * contrast + 2 * slope + 4 * noise
     # Where a faulty row and column cross, neither stands out.
     columns, rows = (faulty.mean(axis, keepdims=True) > _SETTINGS.whole for axis in (0, 1))
     return faulty | columns | rows
@@ -164,7 +166,6 @@ def _shadows(stack: np.ndarray, contrast: float, texture: float) -> np.ndarray:
         ahead, behind = (stack.take(index + step, axis, mode="clip") for step in (lag, -lag))
         steps = ahead - behind
         edges |= np.maximum(steps.min(1), -steps.max(1)) > _SETTINGS.shadow * contrast
-    # A margin joins what lies along the border, even where the edge leaves no pixel beside it.
     inner = np.zeros(shape, dtype=bool)
     inner[shape[0] // 4 : shape[0] - shape[0] // 4, shape[1] // 4 : shape[1] - shape[1] // 4] = True
     regions, _ = label(~edges)
@@ -175,13 +176,13 @@ def _shadows(stack: np.ndarray, contrast: float, texture: float) -> np.ndarray:
     shadows = np.zeros(shape, dtype=bool)
     for region in (outside == each for each in np.unique(border[border > 0])):
         rim = binary_dilation(region) & field
-        if not rim.any() or (region & inner).sum() > 0.5 * inner.sum():
+        if (
+            region.mean() < _SETTINGS.least_area
+            or not rim.any()
+            or (region & inner).sum() > 0.5 * inner.sum()
+        ):
             continue
-        far = region & ~edges
-        if not far.any():  # a shadow that is all edge runs along a whole side, unlike an object's
-            if max(region.any(0).mean(), region.any(1).mean()) < _SETTINGS.whole:
-                continue
-            far = region
+        far = region & ~edges if (region & ~edges).any() else region
         is_dark = np.median(mean[far]) > np.median(mean[rim]) + _SETTINGS.shadow * contrast
         is_blank = texture > 0 and np.median(np.ptp(stack, axis=1)[far]) == 0
         if is_dark or is_blank:
@@ -203,11 +204,11 @@ def _air_level(stack: Tensor, contrast: float, texture: float) -> float:
 
 
 def _ring(y: Tensor) -> Tensor:
-    """``(2 or 4, rows, views, columns)``: the pixels two steps away, mirrored at the borders."""
-    wide = pad(y, (2, 2), mode="reflect")
+    """``(2 or 4, rows, views, columns)``: the pixels two steps away; at a border, inwards."""
+    wide = torch.cat([y[..., 2:4], y, y[..., -4:-2]], 2)
     ring = [wide[..., :-4], wide[..., 4:]]
     if len(y) > 4:
-        tall = torch.cat([y[1:3].flip(0), y, y[-3:-1].flip(0)])
+        tall = torch.cat([y[2:4], y, y[-4:-2]])
         ring += [tall[:-4], tall[4:]]
     return torch.stack(ring)
 

@@ -63,6 +63,7 @@ class FaultSettings:
     shadow: float = 0.15  # the edge of a collimator, in every view
     zinger: float = 0.05  # a spot in one view, from all that surrounds it
     flat: float = 0.003  # air varies by less from column to column and from view to view
+    least_area: float = 0.01  # of a shadow, as a fraction of the detector
     whole: float = 0.8  # the fraction of a row or column that stands for all of it
     significance: float = 6.0  # it must also exceed so many standard deviations of the texture
 

@@ -90,6 +90,7 @@ def estimate_uncertainty(
     hidden = (errors / drawn.clamp(min=1e-30)).clamp(max=1)
     errors = errors * hidden.clamp(min=refinement**-_SETTINGS.order)
     errors[:-1] /= fraction
+    errors = errors.minimum(variance)  # only a solver that is cut short could exceed the prior
 
     hessian = prior.weights[:, None, None] * equations.hessian / prior.inflation[-1].min()
     covariance = _SETTINGS.absorbed * posterior(hessian, variance[-1].sqrt())[:, :size, :size]
