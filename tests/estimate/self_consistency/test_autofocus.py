@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from ball_scans import helix, laminography, tomosynthesis
 from head_scans import cube
 from moving_scans import drift, error, jitter, measure, orbit
 
@@ -44,6 +45,26 @@ def test_a_still_scan_gets_no_blurrier_and_barely_moves(beam, span):
     fit = tm.autofocus(tm.operator(cube(24), nominal), measure(nominal))
     assert fit.history[-1] < fit.history[0] or fit.pose.translation.abs().max() < 1e-9
     assert error(fit.geometry, nominal) < 0.3
+
+
+@pytest.mark.parametrize(
+    "scan",
+    [laminography("shifting", views=30, shape=(44, 44)), tomosynthesis("line", shape=(44, 48))],
+    ids=["laminography", "tomosynthesis"],
+)
+def test_jitter_is_halved_on_average_where_a_cone_or_wedge_is_missing(scan):
+    nominal, remaining = scan.replace(vectors=6.5 * scan.vectors), []
+    for seed in range(3):
+        truth = tm.Pose(np.random.default_rng(seed).normal(0, 5, (len(scan), 3))).inv * nominal
+        fit = tm.autofocus(tm.operator(cube(32), nominal), measure(truth), iterations=24)
+        remaining.append(error(fit.geometry, truth) / error(nominal, truth))
+    assert np.mean(remaining) < 0.5
+
+
+def test_a_helix_is_refused():
+    A = tm.operator(cube(8, 0.1), helix(1.0, per_turn=12))
+    with pytest.raises(ValueError, match=r"helical.*Use align"):
+        tm.autofocus(A, torch.rand(A.range_shape))
 
 
 def test_knots_follow_a_drift_smoothly():

@@ -13,6 +13,7 @@ from ...geometry import Pose, Volume, even_spline_basis
 from ...operators import Operator
 from ...progress import Callback, Monitor
 from ...reconstruct.fdk import quiet_fdk
+from ...reconstruct.weights import cells
 from ..adam import AdamSettings, adam
 from ..result import Fit, Status, make_fit, status_code, status_codes
 from .align import align
@@ -27,7 +28,7 @@ def autofocus(
     projections: Array,
     knots: int | None = None,
     *,
-    metric: str | Metric = "gradient_entropy",
+    metric: str | Metric | None = None,
     region: Array | ToVolume | None = None,
     free: Collection[str] | None = None,
     iterations: int = 40,
@@ -39,7 +40,8 @@ def autofocus(
     """Find the motion that makes the FDK image sharpest, by Adam on the paper's objective.
 
     The projections are filtered once, so an iteration costs one backprojection and its gradient.
-    The sharpest image is not quite the true one; ``align`` is several times more accurate.
+    The sharpest image is not quite the true one; ``align`` is several times more accurate, and also
+    takes helical scans.
 
     Args:
         A: The operator, with the nominal geometry. Its model makes no difference.
@@ -48,12 +50,14 @@ def autofocus(
             views in their order. By default each view has its own pose.
         metric: ``"gradient_entropy"``, ``"total_variation"`` (relative), ``"variance"``, or a
             torch function from a ``(z, y, x)`` volume to the number to minimise. The volume is
-            that of ``region``, at half or full resolution.
+            that of ``region``, at half or full resolution. By default gradient entropy; but
+            variance for an arc under 80°, as in tomosynthesis, where streaks mislead the others.
         region: Where to measure: a boolean mask of the volume, or a volume geometry of any
             resolution. By default the whole volume.
         free: The parameters to estimate, named as in ``align``. By default all but ``"depth"``,
             which sharpness would use to shrink the object. ``"variance"`` would use rotations to
-            fold it, so there the default is ``("across", "along")``.
+            fold it, and so would any metric where a wedge is missing; there the default is
+            ``("across", "along")``.
         iterations: The steps at full resolution. Half as many at half resolution come first, if
             the region is at least 32 voxels long.
         step: Adam's first step, in voxels, or in pixels if those are larger.
@@ -79,11 +83,14 @@ def autofocus(
     """
     _checks.integer(iterations, "iterations")
     step = _checks.number(step, "step", positive=True)
-    measure = choose_metric(metric)
     volume, mask = choose_region(A, region)
     A, data, frame = open_scan(A, projections, initial)
+    if metric is None:
+        metric = "variance" if _arc(frame) < SETTINGS.narrow_arc else "gradient_entropy"
+    measure = choose_metric(metric)
     if free is None:
-        free = ("across", "along") if metric == "variance" else set(PARAMETERS) - {"depth"}
+        only_shifts = metric == "variance" or _arc(frame) < SETTINGS.whole_arc
+        free = ("across", "along") if only_shifts else set(PARAMETERS) - {"depth"}
     model = RigidMotion(frame, free, None, knots, for_sharpness=True)
     volume = frame.locate(volume)
     filtered = filter_scan(frame, volume, data)
@@ -156,6 +163,8 @@ def _sharpen(
     """The metric before each of Adam's steps, and the parameters after it."""
     model, views, rate = sharpness.model, len(start), step * sharpness.spacing
     basis = 2 * rate * even_spline_basis(min(knots or SETTINGS.knots, views), views)
+    # Where a wedge is missing, slow motion can reshape the object, so nothing hurries it.
+    basis *= knots is not None or _arc(model.frame) >= SETTINGS.whole_arc
     allowed, gauge = projector(model, active, active), model.gauge(active & model.varies)
 
     def motion(position: Tensor) -> Tensor:
@@ -172,6 +181,12 @@ def _sharpen(
     first = start.new_zeros(sum(basis.shape), model.size)
     for loss, _, position in adam(objective, first, count, AdamSettings()):
         yield float(loss), motion(position)
+
+
+def _arc(frame: Frame) -> float:
+    """The angle that the views span."""
+    holes = cells(frame.angles, torch.ones_like(frame.angles))[2]
+    return 2 * (torch.pi - float(holes[:, 1].sum()))
 
 
 def _slices(volume: Volume) -> int:

@@ -36,6 +36,11 @@ def filter_scan(frame: Frame, volume: Volume, data: Any) -> tuple[Tensor, Geomet
     """Weight and filter the whole scan for its nominal geometry."""
     # Padding changes nothing unless the object leaves the detector, whose edge would then shine.
     ramp = ScanFilter(volume, frame.geometry, "ram-lak", 1.0, 0.25)
+    if ramp.helix is not None:
+        raise ValueError(
+            "autofocus does not take a helical scan: each slice has its own views, so motion can "
+            "bend and stretch the object without blurring it. Use align."
+        )
     return torch.cat([ramp(y, views) for y, views in frame.read(data)], 1), ramp.geometry
 
 
