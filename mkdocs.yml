@@ -16,6 +16,7 @@ nav:
       - tutorials/wrist.md
       - tutorials/motion-compensation.md
       - tutorials/measured-scan.md
+      - tutorials/helical-scan.md
       - tutorials/calibration.md
       - tutorials/learned-loss.md
   - Topics:

@@ -11,7 +11,7 @@ from ..geometry.motion import unbatched
 from ..operators import Operator
 
 
-def check_projections(projections: Tensor, first: int = 0) -> None:
+def check_projections(projections: Tensor, first: int = 0, may_be_blank: bool = False) -> None:
     """Refuse non-finite or constant views. ``first`` is the number of the first one."""
     low, high = projections.amin((0, 2)), projections.amax((0, 2))
     if (bad := ~(low.isfinite() & high.isfinite())).any():
@@ -19,7 +19,7 @@ def check_projections(projections: Tensor, first: int = 0) -> None:
             f"projections holds NaN or infinity in view {first + int(bad.nonzero()[0])}. "
             "Clip the counts above zero before taking the logarithm, and fill in dead pixels."
         )
-    if (bad := low == high).any():
+    if not may_be_blank and (bad := low == high).any():
         raise ValueError(
             f"View {first + int(bad.nonzero()[0])} of projections is constant, so it says nothing "
             "about the pose. Leave it out of the data and the geometry."

@@ -53,7 +53,8 @@ class Frame:
         source, detector, v, u = geometry.vectors.unbind(1)
         ray = detector - source if geometry.is_cone else source
         origin = orbit.center + orbit.heights.mean() * orbit.axis
-        heights = (orbit.heights - orbit.heights.mean()) * orbits.is_helical(geometry, orbit)
+        self.is_helical = orbits.is_helical(geometry, orbit)
+        heights = (orbit.heights - orbit.heights.mean()) * self.is_helical
         aim = origin + heights[:, None] * orbit.axis - source
         beam = normalize(aim, dim=1, eps=0) if geometry.is_cone else orbit.normal
         depth = dot(aim, orbit.normal) / dot(ray, orbit.normal)
@@ -108,7 +109,7 @@ class Frame:
         """The scan in checked float32 parts on this frame's detector, and the views of each."""
         for views in arrays.view_chunks(projections.shape):
             part = arrays.read_views(projections, views).detach().float()
-            check_projections(part, views.start)
+            check_projections(part, views.start, self.is_helical)
             yield self.upright(part), views
 
     def upright(self, images: Tensor) -> Tensor:

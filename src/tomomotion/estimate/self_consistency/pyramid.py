@@ -99,7 +99,10 @@ class Pyramid:
 
     def _repaired(self, views: slice) -> tuple[Tensor, Tensor]:
         y, weights = self._read(views)
-        check_projections(fill(y, (weights > 0) & ~self._dead.to(y.device)), views.start)
+        # A helix may run on beyond the object's ends.
+        check_projections(
+            fill(y, (weights > 0) & ~self._dead.to(y.device)), views.start, self._frame.is_helical
+        )
         weights = weights * self.faults.usable.to(y.device)
         y = self.faults.remove_zingers(line_integrals(fill(y, weights > 0), self.faults.white))
         return (y - self.faults.air) / self._unit, weights
@@ -130,6 +133,9 @@ class Pyramid:
             y, usable = torch.cat(images[index], 1), torch.cat(weights[index], 1)
             detail = y.diff(dim=2).square() * usable[..., 1:]
             pivot = float((detail * (y[..., 1:] + y[..., :-1])).sum() / (2 * detail.sum() + 1e-30))
+            if self._frame.is_helical and shape[0] > 2 * FEWEST_ROWS:
+                # These rows are blurred less than the rest. Turn by turn, that shrinks the object.
+                usable[[0, -1]] = 0
             scales[shape] = Scale(y, usable, noise, full.resampled(shape), (height, width), pivot)
         return scales
 
@@ -170,4 +176,6 @@ def _alternating(matrix: Tensor) -> Tensor:
 def _detector_shape(frame: Frame, spacing: float) -> tuple[int, int]:
     sizes = zip(frame.geometry.det_shape, frame.pitch, strict=True)
     rows, columns = (min(n, math.floor(n * pitch / spacing + 0.501)) for n, pitch in sizes)
+    if frame.is_helical:
+        rows = max(rows, min(frame.geometry.det_shape[0], _SETTINGS.helix_rows))
     return rows if rows >= FEWEST_ROWS else 1, columns

@@ -76,6 +76,7 @@ class PyramidSettings:
     ratio: float = 1.6  # of the pixel sizes of neighbouring scales
     blur: float = 0.8  # σ in a scale's own pixels; it leaves little that voxels cannot show
     small: int = 160  # scales of up to so many columns are made at once
+    helix_rows: int = 20  # the fewest rows on a helix, where only they link a turn to the next
     least_usable: float = 0.5  # a pixel with no larger a fraction of usable ones has no weight
     sample: int = 32  # the views in which faults are looked for
     sample_pixels: int = 1 << 23  # fewer views, if they would hold more pixels
