@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .frame import Frame
 from .gauss_newton import JointProblem
@@ -16,31 +17,30 @@ _PLAUSIBLE = math.radians(25), math.radians(740)  # the arcs that are tried
 
 def diagnose(trials: Trials, start: Tensor, best: JointProblem) -> str | None:
     """What is wrong with the angles, if others explain the scan far better than ``best`` does."""
-    frame, finding = trials.model.frame, None
-    needed = SETTINGS.description * best.loss
+    frame, coarse, rivals = trials.model.frame, trials.coarse, []
     # The jumps of a start may be no more than an attempt to make up for wrong angles.
     constants = torch.cat([torch.zeros_like(start[:-1]), start[-1:]])
-    for steps, advice in _other_steps(frame):
-        other = frame.with_angles(
-            frame.angles[0] + torch.cat([steps.new_zeros(1), steps.cumsum(0)])
-        )
-        rival = replace(
-            trials,
-            coarse=trials.coarse._replace(
-                geometry=other.geometry.resampled(trials.coarse.geometry.det_shape)
-            ),
-            model=trials.model.in_frame(other),
-        )
-        loss = rival.run(start, best.nonnegative).loss
-        if loss < best.loss and start[:-1].any():
-            loss = min(loss, rival.run(constants, best.nonnegative).loss)
-        if loss < needed:
-            finding, needed = advice, loss
-    return finding
+    for steps, advice, fraction in _other_steps(frame):
+        other = frame.with_angles(frame.angles[0] + pad(steps.cumsum(0), (1, 0)))
+        scale = coarse._replace(geometry=other.geometry.resampled(coarse.geometry.det_shape))
+        described = replace(trials, coarse=scale, model=trials.model.in_frame(other))
+        for state in (start, constants) if start[:-1].any() else (start,):
+            rivals.append((described.run(state, best.nonnegative), advice, fraction))
+            if rivals[-1][0].loss > SETTINGS.hopeless * best.loss:
+                break
+    rivals.sort(key=lambda pair: pair[0].loss)
+    for rival, advice, fraction in rivals[:1]:
+        # It has to catch up with the best start, which may have had a longer fit.
+        for _ in range(SETTINGS.steps if rival.loss < SETTINGS.hopeless * best.loss else 0):
+            rival.step(2 * SETTINGS.cg_iterations)
+            best.step(2 * SETTINGS.cg_iterations)
+        if trials.beats(rival, best, fraction):
+            return advice
+    return None
 
 
-def _other_steps(frame: Frame) -> Iterator[tuple[Tensor, str]]:
-    """The steps from view to view under each common mistake, and how to put it right."""
+def _other_steps(frame: Frame) -> Iterator[tuple[Tensor, str, float]]:
+    """The steps from view to view under each common mistake, its remedy, and the loss to beat."""
     steps = frame.steps()
     arc = float(steps.abs().sum())
     rivals = []
@@ -66,4 +66,7 @@ def _other_steps(frame: Frame) -> Iterator[tuple[Tensor, str]]:
         rivals += [(each, advice) for each in (*wholes[:2], steps.deg2rad())]
     for rival, advice in rivals:
         if _PLAUSIBLE[0] < rival.abs().sum() < max(_PLAUSIBLE[1], 1.01 * arc):
-            yield rival, f"{advice}, and align again."
+            # Anything fits better on half the arc, where fewer views are opposite.
+            is_half = math.isclose(rival.abs().sum(), arc / 2)
+            fraction = SETTINGS.half_range if is_half else SETTINGS.description
+            yield rival, f"{advice}, and align again.", fraction

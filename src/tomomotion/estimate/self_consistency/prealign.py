@@ -127,7 +127,7 @@ def _match(first: Tensor, second: Tensor, least_overlap: float) -> Tensor:
     match = 2 * (correlate(first, second) - sum_first * sum_second / count)
     match /= contrast + _SETTINGS.contrast_floor * contrast.amax((1, 2), keepdim=True) + 1e-20
     # A small overlap matches more easily by chance.
-    match *= (count / first[0].numel()) ** 0.1
+    match *= (count / first[0].numel()) ** _SETTINGS.overlap_power
     return match.where(count > least_overlap * first[0].numel() + 0.25, -1.0)
 
 

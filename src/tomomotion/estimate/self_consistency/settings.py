@@ -158,6 +158,7 @@ class PrealignSettings:
     opposite: float = math.radians(10)  # views within this of half a turn apart are mirror images
     least_overlap: float = 0.3  # of an image; smaller overlaps match by chance
     least_mirror_overlap: float = 0.1  # the same for opposite views, of which there are many
+    overlap_power: float = 0.2  # a match counts by this power of its overlap
     least_match: float = 0.5  # neighbours that are less alike at their best shift are left
     drift_modes: int = 6  # the slow modes that make up the drift of a chain of neighbours
     many_pairs: int = 8  # so many opposite views are compared without what they all share
@@ -186,8 +187,11 @@ class TrialSettings:
 
     cg_iterations: int = 5  # for the volume alone, and in each Gauss-Newton step
     steps: int = 3
+    confirming_steps: int = 5  # more, of twice the length, in which a winner has to stay ahead
+    hopeless: float = 1.3  # a description that leaves so many times the loss is not pursued
     offset: float = 4.0  # the loss is raised by this times the axis's squared offset, in widths
     jumps: float = 0.75  # a start with jumps wins if it leaves this fraction of the loss
     drift: float = 0.5  # or this one, if it differs by a slow drift
     negative: float = 0.6  # so does a volume that may be negative
     description: float = 0.6  # and another description of the scan
+    half_range: float = 0.3  # unless that is one with half the range of angles

@@ -34,31 +34,42 @@ class Trials:
             problem.step(SETTINGS.cg_iterations)
         return problem
 
-    def _cost(self, problem: JointProblem) -> float:
-        """The loss, raised for an axis far off centre, with which fewer views see the same rays."""
-        width = self.coarse.columns * self.coarse.pitch[1]
-        return problem.loss * (1 + SETTINGS.offset * (float(problem.state[-1, 0]) / width) ** 2)
+    def beats(self, rival: JointProblem, best: JointProblem, fraction: float) -> bool:
+        """Whether ``rival`` leaves less than this fraction of the loss, also after a longer fit.
+
+        A short fit favours whatever needs the least work, such as a start that has lined the views
+        up with the wrong period of a structure, or angles under which no views are opposite.
+        """
+        for _ in range(SETTINGS.confirming_steps):
+            if not self._cost(rival) < fraction * self._cost(best):
+                return False
+            for problem in (rival, best):
+                problem.step(2 * SETTINGS.cg_iterations)
+        return self._cost(rival) < fraction * self._cost(best)
 
     def best_start(self) -> tuple[Tensor, JointProblem]:
         """The simplest start that no other clearly beats, and its problem."""
-        start = self.model.rest()
-        best = self.run(start)
-
-        def challenge(fraction: float, *rivals: Tensor) -> None:
-            nonlocal start, best
-            needed = fraction * self._cost(best)
-            for rival in rivals:
-                if self._cost(problem := self.run(rival)) < needed:
-                    start, best, needed = rival, problem, self._cost(problem)
-
-        challenge(1.0, *axis_candidates(self.model, self.finer, start))
+        rest = self.model.rest()
+        start, best = self._best_of(rest, *axis_candidates(self.model, self.finer, rest))
         # The slow part of a chain of neighbours follows whatever feature stands out, and hardly
         # shows in the loss. So it is only taken if the jumps alone fall far short.
         jumps, chain = align_neighbours(self.model, self.finer)
         rivals = (SETTINGS.jumps, jumps, jumps), (SETTINGS.drift, chain, chain - jumps)
-        for fraction, rival, novelty in rivals:
+        for fraction, moved, novelty in rivals:
             if novelty.abs().max() > self.coarse.pitch[1]:
-                own_axis = axis_candidates(self.model, self.finer, rival)[:1]
-                challenge(fraction, torch.cat([rival[:-1], start[-1:]]), *own_axis)
+                own_axis = axis_candidates(self.model, self.finer, moved)[:1]
+                state, rival = self._best_of(torch.cat([moved[:-1], start[-1:]]), *own_axis)
+                if self.beats(rival, best, fraction):
+                    start, best = state, rival
         signed = self.run(start, nonnegative=False)
-        return start, signed if signed.loss < SETTINGS.negative * best.loss else best
+        return start, signed if self.beats(signed, best, SETTINGS.negative) else best
+
+    def _best_of(self, *starts: Tensor) -> tuple[Tensor, JointProblem]:
+        return min(
+            ((each, self.run(each)) for each in starts), key=lambda pair: self._cost(pair[1])
+        )
+
+    def _cost(self, problem: JointProblem) -> float:
+        """The loss, raised for an axis far off centre, with which fewer views see the same rays."""
+        width = self.coarse.columns * self.coarse.pitch[1]
+        return problem.loss * (1 + SETTINGS.offset * (float(problem.state[-1, 0]) / width) ** 2)
