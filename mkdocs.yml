@@ -22,6 +22,7 @@ nav:
   - Topics:
       - topics/command-line.md
       - topics/formats.md
+      - topics/alignment.md
       - topics/conventions.md
       - topics/projection-matrices.md
       - topics/curved-detectors.md

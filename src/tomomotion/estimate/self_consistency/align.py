@@ -65,7 +65,7 @@ def align(
             views in their order.
         resolution: The number of detector columns to work on at the finest scale, and never more
             than the detector has. By default as many as the voxel size calls for, from 48 to 96;
-            or up to half as many, and at most 512, while finer scales change the estimate.
+            or up to half as many, at most 512, and only while finer scales change the estimate.
         iterations: The most Gauss-Newton steps on a coarse scale. Finer ones get fewer.
         initial: A pose or an earlier result. The estimate is a correction to it.
         progress: Whether to draw a bar. By default only on a terminal or in a notebook.
