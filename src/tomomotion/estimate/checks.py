@@ -57,7 +57,7 @@ def as_mask(A: Operator, mask: Any) -> Any:
     rows, columns = A.geometry.det_shape
     if not hasattr(mask, "shape"):
         mask = arrays.as_tensor(mask, "mask")
-    if tuple(mask.shape) in ((rows, columns), (rows, 1, columns), A.range_shape[::2][-1:]):
+    if tuple(mask.shape) in ((rows, columns), (rows, 1, columns), (columns,)):
         return arrays.as_tensor(mask, "mask").detach().reshape(-1, 1, columns)
     if tuple(mask.shape) != A.range_shape:
         raise ValueError(

@@ -54,7 +54,7 @@ class Status(str, Enum):
     )
     UNDETERMINED = (
         "undetermined",
-        "Noise or a lack of detail leaves the pose uncertain by more than a pixel; see fit.std. "
+        "Noise or a lack of detail leaves the pose uncertain by a pixel or so; see fit.std. "
         "Use more of the image, or more views.",
     )
     BIASED = (

@@ -170,6 +170,7 @@ def test_initial_is_the_start_and_the_callback_can_stop(tiny):
         {"free": (), "constant": ()},
         {"mask": np.ones((3, 3))},
         {"mask": np.zeros((16, 16))},
+        {"mask": np.eye(16)},
         {"mask": -np.ones((16, 16))},
         {"constant": ("spin",)},
         {"knots": 1},

@@ -1,5 +1,6 @@
 """`align` on scans that are dirty, truncated or wrongly described, and what it says of them."""
 
+import astra
 import numpy as np
 import pytest
 import torch
@@ -113,6 +114,17 @@ def test_a_shift_that_the_object_cannot_show_has_a_large_std_and_does_not_conver
     fit = tm.align(tm.operator(cube(32), SMALL), y, **SHIFTS)
     assert fit.std[:, 0].median() > 4 * fit.std[:, 1].median()
     assert not fit.converged.any()
+
+
+@pytest.mark.filterwarnings("ignore:The views span")
+def test_noise_on_a_tiny_detector_does_not_converge_and_takes_a_mask_of_columns():
+    A = tm.operator(
+        astra.create_vol_geom(8, 8), astra.create_proj_geom("parallel", 1, 8, [0, 1, 2, 3])
+    )
+    fits = [tm.align(A, torch.randn(4, 8), iterations=1, mask=np.ones(8)) for _ in range(3)]
+    assert not any(fit.converged.any() for fit in fits)
+    with pytest.raises(ValueError, match="nothing that this scan can determine"):
+        tm.align(A, torch.randn(4, 8), free="along")
 
 
 def test_autofocus_does_not_vouch_for_views_that_it_left_wrong():

@@ -43,6 +43,11 @@ def test_a_round_collimator_is_found(blank):
     assert not found[8:24, :, 8:24].any()
 
 
+def test_the_air_beside_a_noiseless_cylinder_is_no_shadow():
+    chords = (36 - (torch.arange(20) - 11.0) ** 2).relu().sqrt()
+    assert faults_of(chords.expand(8, 12, 20)).usable.float().mean() > 0.8
+
+
 def test_zingers_go_and_beads_stay(scan):
     spots, faults = torch.rand(scan.shape) < 0.002, faults_of(scan)
     assert (faults.remove_zingers(scan - 6 * spots) - scan)[spots].abs().mean() < 0.3

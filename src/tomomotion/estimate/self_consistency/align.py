@@ -64,12 +64,13 @@ def align(
         knots: Asks for smooth motion: a cubic spline through so many poses, evenly spread over the
             views in their order.
         resolution: The number of detector columns to work on at the finest scale, and never more
-            than the detector has. By default as many as the voxel size calls for, from 48 to 96;
-            or up to half as many, at most 512, and only while finer scales change the estimate.
-        iterations: The most Gauss-Newton steps on a coarse scale. Finer ones get fewer.
+            than the detector has. By default it follows the voxel size, up to 512, and the fit
+            ends sooner if a scale changes nothing.
+        iterations: The most Gauss-Newton steps on a coarse scale, once the start and the model
+            are chosen. Finer scales get fewer.
         initial: A pose or an earlier result. The estimate is a correction to it.
         progress: Whether to draw a bar. By default only on a terminal or in a notebook.
-        callback: Called with a ``Step`` after each step; returning True stops.
+        callback: Called with a ``Step`` after each of those steps; returning True stops.
 
     Returns:
         The estimate, with ``axis``, ``shifts`` and ``covariance``. On average the object keeps its
@@ -77,7 +78,8 @@ def align(
         each view with the reprojected volume, after filtering; ``history`` is the relative
         residual. A view has ``converged`` if the volume explains it, the solver came to rest, and
         its error is expected to be well under a pixel. If other angles explain the scan far
-        better, a warning names the mistake, the pose stays at its start, and no view converges.
+        better, a warning names the mistake, the pose stays at its start, no view converges, and
+        those three fields are None.
 
     Example:
         >>> pg = astra.create_proj_geom("parallel3d", 8, 8, 32, 32, np.arange(30) * np.pi / 30)
@@ -95,6 +97,8 @@ def align(
     notes = pyramid.faults.notes()
     if pyramid.faults.is_intensity:
         warnings.warn(notes[0], stacklevel=3)
+    if not motion.constant[0]:
+        notes += ('The axis was taken to be where the geometry says; constant="across" fits it.',)
 
     total = sum(work(iterations, shape) for shape in pyramid.shapes)
     with Monitor("align", total, progress, callback) as monitor:

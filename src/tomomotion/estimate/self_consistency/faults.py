@@ -109,7 +109,10 @@ def fill(y: Tensor, usable: Tensor) -> Tensor:
 
 
 def line_integrals(y: Tensor, white: float | None) -> Tensor:
-    """``y``, or its logarithm if air is at the level ``white``; at zero or less, its negative."""
+    """``y`` as line integrals, if it holds intensities that are ``white`` in air.
+
+    Intensities from which a level was subtracted have no logarithm, and are only negated.
+    """
     if white is None:
         return y
     return -(y / white).clamp(min=1e-4).log() if white > 0 else white - y
@@ -159,7 +162,7 @@ def _shadows(stack: np.ndarray, contrast: float, texture: float) -> np.ndarray:
     """Regions at the border, behind an edge that no view moves, that are darker or blanked out."""
     from scipy.ndimage import binary_dilation, label
 
-    mean, shape = stack.mean(1), stack[:, 0].shape
+    mean, change, shape = stack.mean(1), np.ptp(stack, axis=1), stack[:, 0].shape
     lag, edges = max(1, shape[1] // 48), np.zeros(shape, dtype=bool)
     for axis in (0, 2):
         index = np.arange(stack.shape[axis])
@@ -184,7 +187,7 @@ def _shadows(stack: np.ndarray, contrast: float, texture: float) -> np.ndarray:
             continue
         far = region & ~edges if (region & ~edges).any() else region
         is_dark = np.median(mean[far]) > np.median(mean[rim]) + _SETTINGS.shadow * contrast
-        is_blank = texture > 0 and np.median(np.ptp(stack, axis=1)[far]) == 0
+        is_blank = texture > 0 and np.median(change[far]) == 0 < np.median(change[rim])
         if is_dark or is_blank:
             shadows |= region
     return shadows

@@ -88,7 +88,8 @@ class Frame:
         """The pixel width for ``resolution`` columns; by default one that suits the voxels."""
         columns = self.geometry.det_shape[1]
         if resolution is not None:
-            return max(1.0, columns / _checks.integer(resolution, "resolution", least=_NARROWEST))
+            resolution = _checks.integer(resolution, "resolution", least=_NARROWEST)
+            return max(1.0, columns / max(resolution, 2 * _NARROWEST))
         wanted = columns / max(self.voxel_size(self.locate(self._A.volume)), 1.0)
         # Estimates are good to a small part of a pixel, so a large scan loses little at half size.
         # Nor can few views constrain one another in fine detail.

@@ -12,7 +12,7 @@ from torch import Tensor
 from ... import _checks
 from ...geometry import Geometry, Pose, even_spline_basis
 from ...operators.derivatives import pose_tangents
-from .frame import Frame
+from .frame import FEWEST_ROWS, Frame
 from .pyramid import Scale
 
 PARAMETERS = ("across", "along", "depth", "roll", "tilt", "spin")
@@ -110,7 +110,8 @@ class RigidMotion(MotionModel):
             self.constant &= self.varies
         self.varies[depth] &= geometry.is_cone
         self.constant[tilt] &= not for_sharpness
-        if not (self.varies | self.constant).any():
+        visible = self.in_plane | (geometry.det_shape[0] >= FEWEST_ROWS)
+        if not ((self.varies | self.constant) & visible).any():
             raise ValueError("free and constant leave nothing that this scan can determine.")
 
         self.lever, self.directions = geometry.det_shape[1] / 4, frame.axes[:, [0, 1, 2, 2, 0, 1]]
@@ -119,7 +120,7 @@ class RigidMotion(MotionModel):
             self.radian[depth] = geometry.src_pos.norm(dim=1).mean()
         self.widest_std = self.radian.new_tensor([1.0, 1.0, 0.1, 0.2, 0.2, 0.2])
         self.slow_std = self.radian.new_tensor([10.0, 10.0, 0.1, 0.03, 0.03, 0.03])
-        self.constant_std = self.radian.new_tensor([0.3, 0.0, 0.0, 0.01, 0.003, 0.0])
+        self.constant_std = self.radian.new_tensor([max(0.3, 2 / self.lever), 0, 0, 0.01, 0.003, 0])
 
         # The parameters of a shift and a rotation of the object in its own axes; then of its scale.
         rigid = self.radian.new_zeros(views, self.size, self.size)

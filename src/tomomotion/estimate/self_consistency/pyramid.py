@@ -131,6 +131,11 @@ class Pyramid:
             # smoothing keeps, and leaves white noise as it was.
             noise = resample(sample, _alternating(rows), None, _alternating(columns))
             y, usable = torch.cat(images[index], 1), torch.cat(weights[index], 1)
+            if usable.sum((0, 2)).max() < _SETTINGS.fewest_pixels:
+                raise ValueError(
+                    "mask and the detector's faults leave too few pixels next to one another. "
+                    "Widen the mask, or crop the scan and its geometry instead."
+                )
             detail = y.diff(dim=2).square() * usable[..., 1:]
             pivot = float((detail * (y[..., 1:] + y[..., :-1])).sum() / (2 * detail.sum() + 1e-30))
             if self._frame.is_helical and shape[0] > 2 * FEWEST_ROWS:

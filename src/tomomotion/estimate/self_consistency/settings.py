@@ -78,6 +78,7 @@ class PyramidSettings:
     small: int = 160  # scales of up to so many columns are made at once
     helix_rows: int = 20  # the fewest rows on a helix, where only they link a turn to the next
     least_usable: float = 0.5  # a pixel with no larger a fraction of usable ones has no weight
+    fewest_pixels: int = 4  # the usable ones that some view must have on each scale
     sample: int = 32  # the views in which faults are looked for
     sample_pixels: int = 1 << 23  # fewer views, if they would hold more pixels
 
@@ -132,7 +133,8 @@ class PriorSettings:
     few_modes: float = 8.0  # this over the number of modes is added, since few scatter widely
     slack: float = 2.0  # the factor on a learnt variance, since the volume hides part of the motion
     coupling: float = 0.25  # of the variance of a smooth motion, granted to the other parameters
-    determined: float = 0.5  # the fraction of a weak parameter that the data must tell at the price
+    determined: float = 0.5  # a weak parameter is held unless the data give this fraction of its
+    # posterior precision, against the noise that the price implies
     price: float = 0.005  # of the scan's squared residual, which one σ of a slowest mode must save
 
 
@@ -155,7 +157,9 @@ class AutofocusSettings:
 class PrealignSettings:
     """Which images are compared by cross-correlation, and how."""
 
-    opposite: float = math.radians(10)  # views within this of half a turn apart are mirror images
+    # Views within this of half a turn apart are mirror images. No usual step divides it, or
+    # rounding would decide which pairs count.
+    opposite: float = math.radians(9.83)
     least_overlap: float = 0.3  # of an image; smaller overlaps match by chance
     least_mirror_overlap: float = 0.1  # the same for opposite views, of which there are many
     overlap_power: float = 0.2  # a match counts by this power of its overlap

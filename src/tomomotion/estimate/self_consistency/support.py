@@ -19,10 +19,11 @@ _SETTINGS = SupportSettings()
 def enclose(
     A: Operator, scale: Scale, geometry: Geometry, coarser: tuple[Tensor, Volume] | None
 ) -> tuple[Volume, Tensor, float]:
-    """A grid for the scale at ``geometry``, each voxel's coverage, and the views that make 1 of it.
+    """A grid for the scale at ``geometry``, each voxel's coverage, and the most views of any.
 
-    The coverage is zero far from the axis. Once there is a ``coarser`` volume, and so a motion that
-    is roughly right, it is also zero where the views or that volume show empty space.
+    The coverage is the number of views that see a voxel, over that most. It is zero far from the
+    axis. Once there is a ``coarser`` volume, and so a motion that is roughly right, it is also zero
+    where the views or that volume show empty space.
     """
     y, (height, width) = scale.projections, scale.pitch
     radius = _radius(geometry, scale)
