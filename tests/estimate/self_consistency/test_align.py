@@ -66,7 +66,8 @@ def test_jumps_of_a_quarter_of_the_detector_are_caught(beam):
         jumps = np.random.default_rng(seed).uniform(-8, 8, (2, VIEWS))
         steps = torch.tensor(jumps.T[:, :, None]) * nominal.vectors[:, 2:]
         truth = tm.Pose(7.5 * (steps / nominal.det_u[0].norm()).sum(1)) * nominal
-        errors.append(error(aligned(nominal, truth, free=("across", "along")).geometry, truth))
+        fit = aligned(nominal, truth, free=("across", "along"), iterations=6)
+        errors.append(error(fit.geometry, truth))
     assert np.mean(np.array(errors) < 0.2) >= 0.75
 
 

@@ -18,6 +18,7 @@ _PLAUSIBLE = math.radians(25), math.radians(740)  # the arcs that are tried
 def diagnose(trials: Trials, start: Tensor, best: JointProblem) -> str | None:
     """What is wrong with the angles, if others explain the scan far better than ``best`` does."""
     frame, coarse, rivals = trials.model.frame, trials.coarse, []
+    short = best.losses[SETTINGS.steps - 1]  # the best start may have had a longer fit since
     # The jumps of a start may be no more than an attempt to make up for wrong angles.
     constants = torch.cat([torch.zeros_like(start[:-1]), start[-1:]])
     for steps, advice, fraction in _other_steps(frame):
@@ -26,14 +27,12 @@ def diagnose(trials: Trials, start: Tensor, best: JointProblem) -> str | None:
         described = replace(trials, coarse=scale, model=trials.model.in_frame(other))
         for state in (start, constants) if start[:-1].any() else (start,):
             rivals.append((described.run(state, best.nonnegative), advice, fraction))
-            if rivals[-1][0].loss > SETTINGS.hopeless * best.loss:
+            if rivals[-1][0].loss > short:
                 break
     rivals.sort(key=lambda pair: pair[0].loss)
     for rival, advice, fraction in rivals[:1]:
-        # It has to catch up with the best start, which may have had a longer fit.
-        for _ in range(SETTINGS.steps if rival.loss < SETTINGS.hopeless * best.loss else 0):
+        while rival.loss < short and len(rival.losses) < len(best.losses):
             rival.step(2 * SETTINGS.cg_iterations)
-            best.step(2 * SETTINGS.cg_iterations)
         if trials.beats(rival, best, fraction):
             return advice
     return None

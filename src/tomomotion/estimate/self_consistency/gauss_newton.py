@@ -69,6 +69,7 @@ class JointProblem:
         x: The volume, on a grid of the problem's own.
         state: The motion.
         loss: The norm of the residual over that of the data.
+        losses: What it was after each step.
         equations: Those from which the last step began.
         prior: That of the motion, as the last step learnt it.
     """
@@ -98,6 +99,7 @@ class JointProblem:
         self.x, self.loss = torch.zeros_like(self.coverage), 1.0
         if coarser is not None:
             self.x = transfer(*coarser, grid) * (self.coverage > 0)
+        self.losses: tuple[float, ...] = ()
         self._last: Tensor | None = None
 
     def reconstruct(self, iterations: int) -> None:
@@ -125,6 +127,7 @@ class JointProblem:
         more, self._last = self.minimise(self.x, r, motion, iterations, self._last)
         self.state = self.state + change + more
         self.loss = float((r.square().mean().cpu() / equations.signal.mean()).sqrt())
+        self.losses += (self.loss,)
 
     def fork(self, model: WithBackground) -> "JointProblem":
         """A copy that goes on by itself, with another model of the same views."""
@@ -147,6 +150,12 @@ class JointProblem:
     def volume_prior(self, x: Tensor, variation: float = SETTINGS.variation) -> VolumePrior:
         """The quadratic that stands for the volume's prior near ``x``."""
         return VolumePrior(x, self.coverage, self._curvature, self.nonnegative, variation)
+
+    def overlap(self) -> Tensor:
+        """``(views,)``: the mean coverage of the matter that each view sees."""
+        B, matter = self.residual.operator(self.state), self.x.abs()
+        shared, total = (B(x).sum((0, 2)).cpu() for x in (matter * self.coverage, matter))
+        return shared / total.clamp(min=1e-30)
 
     def misfit(self) -> float:
         """What neither volume nor noise explains, relative to how much the views differ."""

@@ -77,11 +77,11 @@ def axis_candidates(model: MotionModel, scale: Scale, state: Tensor) -> list[Ten
 
 def cross_correlate(first: Tensor, second: Tensor) -> Tensor:
     """``(n, 2)``: the rows and columns by which each image of ``second`` is ``first`` shifted."""
-    match = _match(first, second, _SETTINGS.least_overlap)
+    match, credit = _match(first, second, _SETTINGS.least_overlap)
     size = match.shape[1:]
 
     # A parabola through the peak and its neighbours gives the fraction of a pixel.
-    peak = match.flatten(1).argmax(1)
+    peak = (match * credit).flatten(1).argmax(1)
     row, column = peak // size[1], peak % size[1]
     image, shifts = torch.arange(len(first), device=first.device), []
     for place, length, (down, right) in ((row, size[0], (1, 0)), (column, size[1], (0, 1))):
@@ -100,18 +100,19 @@ def _mirror_offset(first: Tensor, second: Tensor, expected: Tensor) -> Tensor:
     The pairs vote together, since a half acquisition overlaps too little for any one to be sure.
     """
     rows, columns = first.shape[1:]
-    match = _match(first, second.flip(2), _SETTINGS.least_mirror_overlap)
+    match = torch.mul(*_match(first, second.flip(2), _SETTINGS.least_mirror_overlap))
     match = match[:, rows - rows // 8 : rows + rows // 8 + 1].amax(1).cpu()
     offsets = torch.arange(-2 * columns, 2 * columns + 1) / 4
     places = (columns - 2 * offsets - expected[:, None]).round().long().clamp(0, 2 * columns - 1)
     return offsets[match.gather(1, places).mean(0).argmax()]
 
 
-def _match(first: Tensor, second: Tensor, least_overlap: float) -> Tensor:
+def _match(first: Tensor, second: Tensor, least_overlap: float) -> tuple[Tensor, Tensor]:
     """How alike the images are at each shift, from -1 to 1, with no shift in the middle.
 
     The squared difference is taken over the overlap only, and relative to the contrast there, so
-    that an object that leaves the image does not pull the answer towards zero.
+    that an object that leaves the image does not pull the answer towards zero. The second result is
+    the credit that each shift deserves, since a small overlap matches more easily by chance.
     """
     size = [2 * n for n in first.shape[1:]]
 
@@ -126,9 +127,8 @@ def _match(first: Tensor, second: Tensor, least_overlap: float) -> Tensor:
     contrast = contrast - (sum_first**2 + sum_second**2) / count
     match = 2 * (correlate(first, second) - sum_first * sum_second / count)
     match /= contrast + _SETTINGS.contrast_floor * contrast.amax((1, 2), keepdim=True) + 1e-20
-    # A small overlap matches more easily by chance.
-    match *= (count / first[0].numel()) ** _SETTINGS.overlap_power
-    return match.where(count > least_overlap * first[0].numel() + 0.25, -1.0)
+    match = match.where(count > least_overlap * first[0].numel() + 0.25, -1.0)
+    return match, (count / first[0].numel()) ** _SETTINGS.overlap_power
 
 
 def _without_background(images: Tensor) -> Tensor:

@@ -33,6 +33,7 @@ class ConvergenceSettings:
     misfit: float = 0.3  # the largest unexplained residual, relative to how much the views differ
     least_score: float = 0.5  # of a view's correlation with its reprojection
     outlier: float = 16.0  # the largest squared residual, in medians
+    overlap: float = 0.25  # the fewest views that see what a view sees, relative to the median
     exact: float = 1e-3  # a median residual below this, relative to the data, counts as this
     unsettled: float = 0.2  # the largest last step, in pixels of the finest scale
 
@@ -192,7 +193,6 @@ class TrialSettings:
     cg_iterations: int = 5  # for the volume alone, and in each Gauss-Newton step
     steps: int = 3
     confirming_steps: int = 5  # more, of twice the length, in which a winner has to stay ahead
-    hopeless: float = 1.3  # a description that leaves so many times the loss is not pursued
     offset: float = 4.0  # the loss is raised by this times the axis's squared offset, in widths
     jumps: float = 0.75  # a start with jumps wins if it leaves this fraction of the loss
     drift: float = 0.5  # or this one, if it differs by a slow drift
