@@ -166,16 +166,13 @@ def _status(level: Level, error: Tensor, stopped: bool) -> Tensor:
         typical[group] = variance[group].median()
     typical.clamp_(min=_LIMITS.exact**2 * level.equations.signal.median())
     matches = level.equations.correlation > _LIMITS.least_score
-    # A view that has slipped away from the rest gets a part of the volume to itself, and fits it.
-    overlap, is_alone = level.problem.overlap(), torch.zeros_like(is_fitted)
-    is_alone[is_fitted] = overlap < _LIMITS.overlap * overlap.median()
     return status_codes(
         {
             Status.STOPPED: stopped,
             Status.POOR_MATCH: ~(matches & (level.problem.misfit() < _LIMITS.misfit)),
             Status.OUTLIER: ~(variance <= _LIMITS.outlier * typical),
             Status.UNSETTLED: ~(level.unsettled < _LIMITS.unsettled),
-            Status.UNDETERMINED: ~(error < _LIMITS.error) | is_alone,
+            Status.UNDETERMINED: ~(error < _LIMITS.error),
         }
     )
 

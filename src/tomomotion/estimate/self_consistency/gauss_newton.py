@@ -151,12 +151,6 @@ class JointProblem:
         """The quadratic that stands for the volume's prior near ``x``."""
         return VolumePrior(x, self.coverage, self._curvature, self.nonnegative, variation)
 
-    def overlap(self) -> Tensor:
-        """``(views,)``: the mean coverage of the matter that each view sees."""
-        B, matter = self.residual.operator(self.state), self.x.abs()
-        shared, total = (B(x).sum((0, 2)).cpu() for x in (matter * self.coverage, matter))
-        return shared / total.clamp(min=1e-30)
-
     def misfit(self) -> float:
         """What neither volume nor noise explains, relative to how much the views differ."""
         data = self.residual.data(self.state)

@@ -33,7 +33,6 @@ class ConvergenceSettings:
     misfit: float = 0.3  # the largest unexplained residual, relative to how much the views differ
     least_score: float = 0.5  # of a view's correlation with its reprojection
     outlier: float = 16.0  # the largest squared residual, in medians
-    overlap: float = 0.25  # the fewest views that see what a view sees, relative to the median
     exact: float = 1e-3  # a median residual below this, relative to the data, counts as this
     unsettled: float = 0.2  # the largest last step, in pixels of the finest scale
 
