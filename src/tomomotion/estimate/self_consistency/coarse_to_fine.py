@@ -63,17 +63,17 @@ def coarse_to_fine(
     """The levels from the coarsest to the finest one that was reached, or worth its cost."""
     # Nothing of the motion varies at first, unless the start has jumps.
     varies = model.varies & (~model.groups.any(0) | start[:-1].any(0))
-    levels = [_refine(A, pyramid[0], model, varies, start, trial, iterations, monitor)]
+    levels = [refine(A, pyramid[0], model, varies, start, trial, iterations, monitor)]
     for index in range(1, len(pyramid)):
         level = levels[-1]
         if monitor.stopped or (pyramid.may_stop and index > 1 and _adds_nothing(level, model)):
             break
         known = level.problem.model.varies, level.state, level.problem
-        levels.append(_refine(A, pyramid[index], model, *known, iterations, monitor))
+        levels.append(refine(A, pyramid[index], model, *known, iterations, monitor))
     return levels
 
 
-def _refine(
+def refine(
     A: Operator,
     scale: Scale,
     model: WithBackground,
@@ -85,7 +85,7 @@ def _refine(
 ) -> Level:
     views = volume_views(model, scale.columns)
     part = scale.select(views), model.with_varying(varies).select(views), select_state(start, views)
-    problem = JointProblem(A, *part, previous.nonnegative, previous)
+    problem = previous.successor(A, *part)
     problem.reconstruct(SETTINGS.cg_iterations // 2)
     distance, pixel = Reprojection(problem, model, start), scale.pitch[1]
     for _ in range(SETTINGS.before_selection if (model.varies & ~varies).any() else 0):

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...geometry import Volume
 from ...operators import Operator
 from .motion_model import WithBackground, parameters
 from .motion_prior import Prior, learn_prior
@@ -34,6 +35,14 @@ class _Direction(NamedTuple):
     image: Tensor  # of the residual, with the motion held
     state: Tensor
     residual: Tensor  # with the motion following
+
+
+class Body(NamedTuple):
+    """What moves as one: its values, their coverage, and their grid."""
+
+    x: Tensor
+    coverage: Tensor
+    grid: Volume
 
 
 class Linearised:
@@ -92,7 +101,7 @@ class JointProblem:
         now, y = parameters(state), scale.projections
         bare = scale._replace(projections=y - model.background(now, scale))
         geometry = model.pose(now).inv * scale.geometry
-        coarser = None if previous is None else (previous.x, previous.residual.A.volume)
+        coarser = None if previous is None else previous.at_rest()
         grid, self.coverage, views = enclose(A, bare, geometry, coarser)
         self.residual = Residual(A.replace(volume=grid, model="astra"), scale, model)
         self._curvature = views * scale.pitch[1] ** 2
@@ -101,6 +110,26 @@ class JointProblem:
             self.x = transfer(*coarser, grid) * (self.coverage > 0)
         self.losses: tuple[float, ...] = ()
         self._last: Tensor | None = None
+
+    def successor(
+        self, A: Operator, scale: Scale, model: WithBackground, state: Tensor
+    ) -> "JointProblem":
+        """The same kind of problem on another scale, starting from this one's volume."""
+        return type(self)(A, scale, model, state, self.nonnegative, self)
+
+    def at_rest(self) -> tuple[Tensor, Volume]:
+        """The whole object, and its grid."""
+        return self.x, self.residual.A.volume
+
+    def bodies(self) -> list[Body]:
+        """One for each of the model's ``poses``."""
+        return [Body(self.x, self.coverage, self.residual.A.volume)]
+
+    def motion_prior(
+        self, model: WithBackground, equations: NormalEquations, state: Tensor
+    ) -> Prior:
+        """The most likely prior for some views of this scale."""
+        return learn_prior(model, equations, state, self.scale.geometry.det_shape)
 
     def reconstruct(self, iterations: int) -> None:
         """Improve the volume alone."""
@@ -120,7 +149,7 @@ class JointProblem:
         r, J = self.residual.linearise(self.x, self.state)
         self.residual.update_pattern(r)
         equations = self.equations = self.residual.normal_equations(r, J, self.state)
-        self.prior = learn_prior(self.model, equations, self.state, self.scale.geometry.det_shape)
+        self.prior = self.motion_prior(self.model, equations, self.state)
         motion = Linearised(self.model, J, equations.hessian, self.prior)
         change = motion.newton_step(r, self.state)
         r += motion.image(change)
@@ -137,7 +166,7 @@ class JointProblem:
 
     def gain_at_fixed_volume(self, chosen: Tensor) -> float:
         """The fraction of the squared residual that a step in the ``chosen`` parameters saves."""
-        prior = learn_prior(self.model, self.equations, self.state, self.scale.geometry.det_shape)
+        prior = self.motion_prior(self.model, self.equations, self.state)
         hessian = prior.weights[:, None, None] * self.equations.hessian
         gradient = prior.weights[:, None] * self.equations.gradient
         step = parameters(schur_solver(self.model, hessian, prior.variance * chosen)(gradient))
@@ -221,13 +250,11 @@ def register_views(
     """One Gauss-Newton step for all views against the problem's volume, a few views at a time."""
     parts = []
     for views in torch.arange(len(model.views)).split(len(problem.model.views)):
-        residual = Residual(
-            problem.residual.A, scale.select(views), model.select(views), problem.residual.pattern
-        )
+        residual = problem.residual.for_views(scale.select(views), model.select(views))
         part = select_state(state, views)
         parts.append(residual.normal_equations(*residual.linearise(problem.x, part), part))
     equations = NormalEquations(*map(torch.cat, zip(*parts, strict=True)))
-    prior = learn_prior(model, equations, state, scale.geometry.det_shape)
+    prior = problem.motion_prior(model, equations, state)
     hessian = prior.weights[:, None, None] * equations.hessian
     present = (hessian @ parameters(state)[:, :, None])[:, :, 0]
     solve = schur_solver(model, hessian, prior.variance / prior.inflation)

@@ -64,6 +64,10 @@ class MotionModel(ABC):
     def in_frame(self: _Model, frame: Frame) -> _Model:
         """The same model for all views of another geometry."""
 
+    def poses(self, parameters: Tensor) -> list[Pose]:
+        """The motion of each rigid body, the first of which is ``pose``."""
+        return [self.pose(parameters)]
+
     def with_varying(self: _Model, varies: Tensor) -> _Model:
         """The same model with other parameters that may change from view to view."""
         other = copy.copy(self)
@@ -191,6 +195,9 @@ class WithBackground(MotionModel):
 
     def pose(self, parameters: Tensor) -> Pose:
         return self.motion.pose(parameters[:, : -self.TERMS])
+
+    def poses(self, parameters: Tensor) -> list[Pose]:
+        return self.motion.poses(parameters[:, : -self.TERMS])
 
     def tangents(self, geometry: Geometry, parameters: Tensor) -> Tensor:
         """Those of the motion; the other parameters change the images by ``patterns``."""

@@ -53,6 +53,10 @@ class Residual:
         if rows > 2:
             self.weights[[0, -1]] *= _SETTINGS.rim_rows
 
+    def for_views(self, scale: Scale, model: WithBackground) -> "Residual":
+        """The same residual for other views of its scale."""
+        return Residual(self.A, scale, model, self.pattern)
+
     def operator(self, state: Tensor) -> Operator:
         """The projector for the object as ``state`` moves it."""
         pose = self.model.pose(parameters(state))

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from .gauss_newton import JointProblem, Linearised
+from .gauss_newton import Body, JointProblem, Linearised
 from .motion_model import MotionModel, WithBackground, parameters
 from .motion_prior import Bands, Prior
 from .residual import NormalEquations, posterior
@@ -29,37 +29,47 @@ class Uncertainty(NamedTuple):
 
 
 class Reprojection:
-    """How far a change of the parameters moves the object's edges in each view, in pixels."""
+    """How far a change of the parameters moves the object's edges in each view, in pixels.
 
-    def __init__(self, problem: JointProblem, model: MotionModel, state: Tensor) -> None:
-        grid, x = problem.residual.A.volume, problem.x
-        slopes = sum(x.diff(dim=dim, append=x.narrow(dim, -1, 1)).square() for dim in range(3))
-        weights = (slopes * problem.coverage.square()).flatten().double().cpu().cumsum(0)
-        levels = (torch.arange(_SETTINGS.points) + 0.5) / _SETTINGS.points * weights[-1]
-        chosen = torch.searchsorted(weights, levels).clamp(max=len(weights) - 1)
-        indices = torch.stack(torch.unravel_index(chosen, x.shape), 1)
-        points = (
-            grid.center + (indices - (torch.tensor(x.shape) - 1) / 2).double() @ grid.basis[0].T
-        )
+    Of several bodies the one that moves most counts, unless one is chosen by its index ``body``.
+    """
+
+    def __init__(
+        self, problem: JointProblem, model: MotionModel, state: Tensor, body: int | None = None
+    ) -> None:
+        points = [_edge_points(each) for each in problem.bodies()]
 
         def project(now: Tensor) -> Tensor:
-            return model.frame.geometry.project_point(model.pose(now).transform_point(points))
+            moved = [p.transform_point(q) for p, q in zip(model.poses(now), points, strict=True)]
+            chosen = moved if body is None else [moved[body]]
+            return torch.stack([model.frame.geometry.project_point(each) for each in chosen])
 
         now, size = parameters(state), state.new_tensor(model.frame.geometry.det_shape)
         images = project(now)
-        J = torch.stack([project(now + 1e-3 * step) - images for step in torch.eye(model.size)], 1)
-        seen = (images.abs() < size).all(2, keepdim=True)[:, None]
-        J = (1e3 * J).where(seen, 0.0).flatten(2)
-        self._metric = J @ J.mT / seen.sum(2, keepdim=True)[..., 0].clamp(min=1)
+        J = torch.stack([project(now + 1e-3 * step) - images for step in torch.eye(model.size)], 2)
+        seen = (images.abs() < size).all(3, keepdim=True)[:, :, None]
+        J = (1e3 * J).where(seen, 0.0).flatten(3)
+        self._metric = J @ J.mT / seen.sum(3, keepdim=True)[..., 0].clamp(min=1)
 
     def of(self, change: Tensor, views: Tensor | slice = slice(None)) -> Tensor:
         """``(views,)``: the rms distance for ``(views, size)`` changes."""
-        return (change[:, None] @ self._metric[views] @ change[:, :, None]).flatten().relu().sqrt()
+        squares = change[:, None] @ self._metric[:, views] @ change[:, :, None]
+        return squares.amax(0).flatten().relu().sqrt()
 
     def expected(self, covariance: Tensor) -> Tensor:
         """``(views,)``: the rms distance for errors of this covariance in the first parameters."""
         size = covariance.shape[1]
-        return (self._metric[:, :size, :size] * covariance).sum((1, 2)).relu().sqrt()
+        return (self._metric[..., :size, :size] * covariance).sum((2, 3)).amax(0).relu().sqrt()
+
+
+def _edge_points(body: Body) -> Tensor:
+    x, coverage, grid = body
+    slopes = sum(x.diff(dim=dim, append=x.narrow(dim, -1, 1)).square() for dim in range(3))
+    weights = (slopes * coverage.square()).flatten().double().cpu().cumsum(0)
+    levels = (torch.arange(_SETTINGS.points) + 0.5) / _SETTINGS.points * weights[-1]
+    chosen = torch.searchsorted(weights, levels).clamp(max=len(weights) - 1)
+    indices = torch.stack(torch.unravel_index(chosen, x.shape), 1)
+    return grid.center + (indices - (torch.tensor(x.shape) - 1) / 2).double() @ grid.basis[0].T
 
 
 def estimate_uncertainty(
