@@ -11,7 +11,10 @@ target_include_directories(_cuda PRIVATE ../csrc)
 target_include_directories(_cuda SYSTEM PRIVATE ${CMAKE_CUDA_TOOLKIT_INCLUDE_DIRECTORIES})
 list(JOIN CMAKE_CUDA_ARCHITECTURES ", " listed)
 target_compile_definitions(_cuda PRIVATE TM_ARCHITECTURES="${listed}")
-target_link_options(_cuda PRIVATE LINKER:--exclude-libs,ALL)
+if(NOT WIN32)  # where nothing is exported unasked
+  target_link_options(_cuda PRIVATE LINKER:--exclude-libs,ALL)
+endif()
+target_compile_options(_cuda PRIVATE $<$<CONFIG:Release>:-O1>)
 install(TARGETS _cuda DESTINATION tomomotion)
 
 foreach(real float double)
@@ -20,6 +23,13 @@ foreach(real float double)
   target_compile_definitions(cuda_${real} PRIVATE TM_REAL=${real})
   # float32 quotients and roots are then good to 2 ulp and need no branch, which would keep a thread
   # from overlapping its reads. The host code only launches, so it is not worth optimising.
-  target_compile_options(cuda_${real} PRIVATE --prec-div=false --prec-sqrt=false -Xcompiler=-O0)
+  target_compile_options(cuda_${real} PRIVATE --prec-div=false --prec-sqrt=false
+                                              -Xcompiler=$<IF:$<BOOL:${WIN32}>,/Od,-O0>)
+  if(CMAKE_CUDA_ARCHITECTURES STREQUAL default_architectures)
+    # CMake would have nvcc make the PTX twice, which takes longer than the machine code.
+    set_target_properties(cuda_${real} PROPERTIES CUDA_ARCHITECTURES OFF)
+    target_compile_options(cuda_${real} PRIVATE
+                           "--generate-code=arch=compute_75,code=[compute_75,sm_80]")
+  endif()
   target_link_libraries(_cuda PRIVATE cuda_${real})
 endforeach()

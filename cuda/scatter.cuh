@@ -55,8 +55,7 @@ struct FixedSums {
   static TM_DEVICE int shift(int bits, int exponent) { return bits - 1 - (exponent - kBias); }
 
   // Out of line, since a kernel adds in up to a hundred places.
-  static __device__ __attribute__((noinline)) int take(T* element, Word* sum, int bits,
-                                                       int exponent, T value) {
+  static __device__ TM_NOINLINE int take(T* element, Word* sum, int bits, int exponent, T value) {
     if (!isfinite(value)) {
       atomicAdd(element, value);  // infinities and NaN give the same in any order, and if repeated
       return exponent;

@@ -56,6 +56,7 @@ list(FILTER supported EXCLUDE REGEX "^5.$")  # no atomics on doubles
 list(JOIN supported ", " listed)
 list(JOIN supported "|" supported)
 
+set(default_architectures 75-virtual 80-real)
 if(chosen_architectures)
   set(architectures ${chosen_architectures})
   list(FILTER chosen_architectures EXCLUDE REGEX
@@ -71,7 +72,7 @@ else()
   list(TRANSFORM architectures REPLACE "-real" "")
   list(FILTER architectures INCLUDE REGEX "^(${supported})$")
   if(NOT architectures)
-    set(architectures 75-virtual 80-real)
+    set(architectures ${default_architectures})
   endif()
 endif()
 # A second configuration would otherwise take nvcc's default, now cached, for the user's choice.

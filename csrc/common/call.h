@@ -28,6 +28,11 @@ struct Call {
   Index directions;
 };
 
+template <class T>
+TM_COLD Change<T> motion_of_view(const Scan& scan, Index view, const double* tangent) {
+  return scan.frame(view).motion(tangent).template as<T>();
+}
+
 // A call with its types resolved.
 template <class T>
 struct Job {
@@ -45,9 +50,8 @@ struct Job {
   // The motion (see frame.h) of one tangent of one view, or none beyond the last direction.
   TM_FN Change<T> motion(Index view, Index direction) const {
     if (direction >= directions) return {};
-    return scan.frame(view)
-        .motion(tangents + scan.numbers() * (direction * scan.views + view))
-        .template as<T>();
+    return motion_of_view<T>(scan, view,
+                             tangents + scan.numbers() * (direction * scan.views + view));
   }
 
   TM_FN void store_gradient(Index view, const Change<double>& moments) const {

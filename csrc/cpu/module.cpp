@@ -5,34 +5,13 @@
 #endif
 
 #include "common/binding.h"
-#include "cpu/kernels.h"
+#include "cpu/instruction_sets.h"
+#include "cpu/pool.h"
 
 namespace py = pybind11;
 using namespace tomo;
 
 namespace {
-
-struct InstructionSet {
-  std::string name;
-  void (*single)(cpu::Team&, const Call&);
-  void (*twice)(cpu::Team&, const Call&);
-};
-
-// Those that this processor has, from slowest to fastest.
-std::vector<InstructionSet> instruction_sets() {
-  std::vector<InstructionSet> sets{
-      {"portable", cpu::portable::run<float>, cpu::portable::run<double>}};
-#ifdef TM_HAS_avx2
-  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
-    sets.push_back({"avx2", cpu::avx2::run<float>, cpu::avx2::run<double>});
-#endif
-#ifdef TM_HAS_avx512
-  // Doubles gain too little from the wider registers to be worth their build time.
-  if (__builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512dq"))
-    sets.push_back({"avx512", cpu::avx512::run<float>, cpu::avx2::run<double>});
-#endif
-  return sets;
-}
 
 void check_views(const Scan& scan) {
   for (Index view = 0; view < scan.views; ++view) {
@@ -62,12 +41,16 @@ void run(const py::object& request, const std::string& instruction_set, int thre
     py::gil_scoped_acquire gil;
     if (PyErr_CheckSignals() != 0) throw py::error_already_set();
   });
-  for (const InstructionSet& set : instruction_sets()) {
+  for (const cpu::InstructionSet& set : cpu::instruction_sets()) {
     if (set.name != instruction_set) continue;
     py::gil_scoped_release release;
-    return (call.double_precision ? set.twice : set.single)(team, call);
+    return set.run(team, call);
   }
   throw py::value_error("This processor lacks the instruction set " + instruction_set);
+}
+
+bool share_pool(const py::function& find) {
+  return cpu::share_pool([&](const char* name) { return address<void>(find(name)); });
 }
 
 // Only a hint, so a refusal is no error.
@@ -84,9 +67,10 @@ void prefer_huge_pages([[maybe_unused]] std::uintptr_t address, [[maybe_unused]]
 PYBIND11_MODULE(_cpu, module) {
   module.def("instruction_sets", [] {
     std::vector<std::string> names;
-    for (const InstructionSet& set : instruction_sets()) names.push_back(set.name);
+    for (const cpu::InstructionSet& set : cpu::instruction_sets()) names.push_back(set.name);
     return names;
   });
   module.def("run", run, py::arg("call"), py::arg("instruction_set"), py::arg("threads"));
+  module.def("share_pool", share_pool);
   module.def("prefer_huge_pages", prefer_huge_pages);
 }

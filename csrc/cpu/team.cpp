@@ -4,32 +4,14 @@
 #include <atomic>
 #include <chrono>
 #include <exception>
-#include <thread>
-#include <vector>
 
-#ifdef _OPENMP
-#include <omp.h>
-#endif
+#include "cpu/pool.h"
 
 namespace tomo::cpu {
 namespace {
 
 double seconds() {
   return std::chrono::duration<double>(std::chrono::steady_clock::now().time_since_epoch()).count();
-}
-
-// Calls work(thread) on that many threads, with 0 on the calling one.
-void fork_and_join(int threads, const std::function<void(int)>& work) {
-  if (threads <= 1) return work(0);
-#ifdef _OPENMP
-#pragma omp parallel num_threads(threads)
-  work(omp_get_thread_num());
-#else
-  std::vector<std::thread> others;
-  for (int thread = 1; thread < threads; ++thread) others.emplace_back(work, thread);
-  work(0);
-  for (std::thread& other : others) other.join();
-#endif
 }
 
 }  // namespace
@@ -43,14 +25,14 @@ void Team::check_now_and_then() {
   last_check_ = seconds();
 }
 
-void Team::run(Index count, const std::function<void(Index, int)>& task) {
+void Team::run(Index count, const void* task, void (*call)(const void*, Index, int)) {
   std::atomic<Index> next{0};
   std::atomic<bool> failed{false};
   std::exception_ptr error;
   fork_and_join(static_cast<int>(std::min<Index>(threads_, count)), [&](int thread) {
     try {
       for (Index index; !failed && (index = next++) < count;) {
-        task(index, thread);
+        call(task, index, thread);
         if (thread == 0) check_now_and_then();
       }
     } catch (...) {

@@ -1,4 +1,4 @@
-// The threads of one call. OpenMP is torch's own pool, so the two never fight over the cores.
+// The threads of one call.
 #pragma once
 
 #include <functional>
@@ -19,9 +19,16 @@ class Team {
   int size() const { return threads_; }
 
   // Runs task(index, thread) for each index below `count`, and rethrows the first exception.
-  void run(Index count, const std::function<void(Index, int)>& task);
+  template <class Task>
+  void run(Index count, const Task& task) {
+    run(count, &task, [](const void* erased, Index index, int thread) {
+      (*static_cast<const Task*>(erased))(index, thread);
+    });
+  }
 
  private:
+  // A std::function would bring inline functions that all instruction sets share.
+  void run(Index count, const void* task, void (*call)(const void*, Index, int));
   void check_now_and_then();
 
   int threads_;

@@ -10,17 +10,22 @@
 #include <cstdint>
 
 // TM_FN marks a function for host and device, and TM_INLINE a lambda. A call that is not inlined
-// would pass its lanes through memory.
+// would pass its lanes through memory. TM_COLD marks a long function that runs once for a view, and
+// that is not worth compiling again for each of its callers. TM_FALLBACK asks for a quick build.
 #ifdef __CUDACC__
 #define TM_INLINE
 #define TM_FN __host__ __device__ __forceinline__
+#define TM_NOINLINE __noinline__
+#define TM_COLD TM_FN
 #else
-#ifdef __OPTIMIZE__
+#if defined(__OPTIMIZE__) && !defined(TM_FALLBACK)
 #define TM_INLINE __attribute__((always_inline))
 #else
 #define TM_INLINE
 #endif
 #define TM_FN inline TM_INLINE
+#define TM_NOINLINE __attribute__((noinline))
+#define TM_COLD static inline TM_NOINLINE
 #endif
 
 #if defined(__CUDA_ARCH__)

@@ -29,6 +29,9 @@ _dispatch_modes = _private("_C._len_torch_dispatch_stack", lambda: 1)
 _is_zero_flag = _private("Tensor._is_zerotensor", lambda tensor: False)
 _FakeTensor = _private("_subclasses.FakeTensor", ())
 
+extension_path: str | None = _private("_C.__file__", None)
+"""The shared library that links the rest of torch."""
+
 
 def is_readable(tensor: Tensor) -> bool:
     """Whether Python may branch on the values, which it may not while torch traces or batches."""

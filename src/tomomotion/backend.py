@@ -18,7 +18,9 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from . import _cpu
+from . import _cpu, _openmp
+
+_cpu.share_pool(_openmp.address)
 
 Kernel = Literal["joseph", "siddon", "voxel", "astra_voxel", "distance", "footprint"]
 """A system matrix. ``"astra_voxel"`` is the voxel-driven one with ASTRA's weight."""
@@ -55,6 +57,11 @@ class Views(NamedTuple):
 def instruction_set() -> str:
     """The vector instructions in use: the best at hand, or those that ``TOMOMOTION_ISA`` names."""
     available = _cpu.instruction_sets()
+    if not available:
+        raise RuntimeError(
+            "tomomotion was built without kernels for this processor. Install it again on this "
+            "machine without TOMOMOTION_ISAS, or with TOMOMOTION_ISAS=all."
+        )
     chosen = os.environ.get("TOMOMOTION_ISA") or available[-1]
     if chosen not in available:
         raise ValueError(f"TOMOMOTION_ISA is {chosen!r}; set it to one of {available} or unset it.")
