@@ -31,6 +31,15 @@ _WAITING = (
     aten.equal,
     aten.masked_select,
     aten.nonzero,
+    aten._unique2,
+    aten.unique_consecutive,
+    aten.unique_dim,
+    aten.bincount,
+    # These check their results on the host, inside the one operation.
+    aten._linalg_eigh,
+    aten._linalg_svd,
+    aten.linalg_pinv,
+    aten.linalg_lstsq,
 )
 
 # What torch.use_deterministic_algorithms documents as raising on CUDA, by the names of aten.
@@ -88,6 +97,14 @@ def _is_on_cpu(value):
     return isinstance(value, Tensor) and not isinstance(value, Elsewhere) and value.ndim > 0
 
 
+def _place(op):
+    """The package's innermost line on the stack, in a list that is empty if there is none."""
+    for frame, line in traceback.walk_stack(None):
+        if frame.f_code.co_filename.startswith(_PACKAGE):
+            return [f"{op} at {frame.f_code.co_filename.removeprefix(_PACKAGE)}:{line}"]
+    return []
+
+
 class _Operations(TorchDispatchMode):
     def __init__(self, waits):
         super().__init__()
@@ -119,10 +136,10 @@ class _Operations(TorchDispatchMode):
             waits = any(_is_on_cpu(index) or index.dtype == torch.bool for index in indices)
         else:
             self.refuse(func, operands)
-            waits = op in _WAITING
+            counts_there = func is aten.repeat_interleave.Tensor and not kwargs.get("output_size")
+            waits = op in _WAITING or counts_there
         if waits:
-            ours = [f for f in traceback.extract_stack() if f.filename.startswith(_PACKAGE)]
-            self.waits.extend(f"{op} at {f.filename}:{f.lineno}" for f in ours[-1:])
+            self.waits.extend(_place(op))
 
         on_cpu = kwargs if target is None else {**kwargs, "device": "cpu"}
         result = func(*_unwrap(args), **_unwrap(on_cpu))
@@ -185,3 +202,18 @@ def second_device():
 
     with mock.patch.object(backend, "_run", run_on_values), _Functions(), _Operations(waits):
         yield waits
+
+
+class Float64Results(TorchDispatchMode):
+    """Lists in ``places`` the new float64 tensors on the device with ``least`` elements or more."""
+
+    def __init__(self, least):
+        super().__init__()
+        self.least, self.places = least, []
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        is_double = isinstance(result, Elsewhere) and result.dtype == torch.float64
+        if is_double and result.numel() >= self.least and not func.is_view:
+            self.places.extend(_place(func.overloadpacket))
+        return result
