@@ -82,6 +82,20 @@ def send(tensor: Tensor, device: ToDevice | None) -> Tensor:
     return tensor.to(device, non_blocking=torch.device(device).type != "cpu")
 
 
+def send_like(tensor: Tensor, other: Tensor) -> Tensor:
+    """``tensor.to(other)``, without waiting on the way to a GPU."""
+    return send(tensor, other.device).to(other.dtype)
+
+
+def fetch(*tensors: Tensor) -> tuple[Tensor, ...]:
+    """Floating-point tensors of one device on the CPU, for the price of one wait."""
+    if tensors[0].is_cpu:
+        return tensors
+    flat = torch.cat([each.flatten() for each in tensors]).cpu()
+    pieces = zip(flat.split([each.numel() for each in tensors]), tensors, strict=True)
+    return tuple(piece.view(each.shape).to(each.dtype) for piece, each in pieces)
+
+
 def _working_dtype(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.float64 if dtype.kind == "f" and dtype.itemsize >= 8 else np.float32)
 
@@ -120,8 +134,9 @@ def read_views(
     columns: slice = slice(None),
 ) -> Tensor:
     """Some views of ``(..., rows, views, columns)``, by slice or indices, as a tensor in memory."""
-    if isinstance(views, Tensor) and not isinstance(projections, Tensor):
-        views = views.tolist()
+    if isinstance(views, Tensor):
+        is_tensor = isinstance(projections, Tensor)
+        views = send(views, projections.device) if is_tensor else views.tolist()
     owner = _memory_map(projections)
     if owner is None or projections.dtype.kind not in "biuf":
         return as_tensor(projections[..., rows, views, columns], name)

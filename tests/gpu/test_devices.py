@@ -1,6 +1,7 @@
 """The Python code keeps to the device of its input: a pretend one, and the card if there is one."""
 
 import contextlib
+from unittest import mock
 
 import matplotlib.figure
 import pytest
@@ -8,6 +9,7 @@ import torch
 from gpu import pretend
 
 import tomomotion as tm
+from tomomotion import backend
 from tomomotion.cli.check import _scan
 
 VIEWS = 16
@@ -178,6 +180,15 @@ def test_estimators_stay_on_the_device(scan, device, estimator):
         assert tensor.device == device
     assert tm.fdk(A, y.to(device), pose=fit.pose).isfinite().all()
     assert isinstance(tm.plot.motion(fit), matplotlib.figure.Figure)
+
+
+def test_register_waits_about_once_for_each_kernel_call(scan):
+    A, x, y, _ = scan
+    with pretend.second_device() as waits:
+        x, y = x.to(pretend.DEVICE), y[:, :1].to(pretend.DEVICE)
+        with mock.patch.object(backend, "_run", wraps=backend._run) as kernel:
+            tm.register(A.replace(geometry=A.geometry[:1]), x, y, loss="ncc", starts=2)
+    assert 0 < len(waits) <= kernel.call_count + 8
 
 
 def test_the_pretend_device_catches_what_a_gpu_would():

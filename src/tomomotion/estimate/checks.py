@@ -13,7 +13,7 @@ from ..operators import Operator
 
 def check_projections(projections: Tensor, first: int = 0, may_be_blank: bool = False) -> None:
     """Refuse non-finite or constant views. ``first`` is the number of the first one."""
-    low, high = projections.amin((0, 2)), projections.amax((0, 2))
+    low, high = arrays.fetch(projections.amin((0, 2)), projections.amax((0, 2)))
     if (bad := ~(low.isfinite() & high.isfinite())).any():
         raise ValueError(
             f"projections holds NaN or infinity in view {first + int(bad.nonzero()[0])}. "
@@ -28,7 +28,7 @@ def check_projections(projections: Tensor, first: int = 0, may_be_blank: bool = 
 
 def check_volume(volume: Tensor) -> None:
     """Refuse a non-finite or constant volume."""
-    low, high = volume.amin(), volume.amax()
+    low, high = arrays.fetch(volume.amin(), volume.amax())
     if not (low.isfinite() and high.isfinite()):
         raise ValueError("volume holds NaN or infinity; replace those voxels, say with zero.")
     if low == high:

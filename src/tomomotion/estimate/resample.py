@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from ..arrays import send_like
+
 
 def resampling_matrix(
     old: int,
@@ -46,9 +48,9 @@ def resample(x: Tensor, *matrices: Tensor | None) -> Tensor:
     """Apply one matrix to each of the last dimensions of ``x``; None leaves its dimension alone."""
     for dim, matrix in enumerate(matrices, x.ndim - len(matrices)):
         if matrix is not None and dim == x.ndim - 1:
-            x = x @ matrix.to(x).T
+            x = x @ send_like(matrix, x).T
         elif matrix is not None:
             before, after = x.shape[:dim], x.shape[dim + 1 :]
-            x = matrix.to(x) @ x.reshape(*before, x.shape[dim], math.prod(after))
+            x = send_like(matrix, x) @ x.reshape(*before, x.shape[dim], math.prod(after))
             x = x.reshape(*before, len(matrix), *after)
     return x

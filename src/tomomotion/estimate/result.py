@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..arrays import send
 from ..geometry import Geometry, PartMotion, Pose
 from . import fit_file
 
@@ -281,7 +282,7 @@ def make_fit(
 
     def convert(array: Tensor) -> Any:
         if isinstance(projections, Tensor):
-            return array.detach().to(projections.device)
+            return send(array.detach(), projections.device)
         return array.numpy(force=True)
 
     names = [each.value for each in Status]

@@ -25,7 +25,7 @@ def agreement(level: Level, similarity: Correlation, state: Tensor, groups: Tens
         variance = ((images - mean).square() * inside).sum((2, 3), keepdim=True)
         images[:, 0] *= (variance[:, 1] / variance[:, 0]).nan_to_num(0.0, 0.0, 0.0).sqrt()
         parts.append(_median_correlation(_patch_sums(similarity, images, inside)))
-    return torch.cat(parts).unflatten(0, groups.shape)
+    return torch.cat(parts).cpu().unflatten(0, groups.shape)
 
 
 def _patch_sums(similarity: Correlation, images: Tensor, inside: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...arrays import send_like
 from ...geometry import Geometry, Volume
 from ...operators import Operator
 from ..resample import resample, resampling_matrix
@@ -46,7 +47,7 @@ class BandPassLevel(Level):
             self.ratio[2 + axis] = step = max(1.0, spacing / pitch) if count > 1 else 1.0
             new = self.block[axis] * math.ceil(count / step / self.block[axis])
             pair = (_blur(count, new, step, width * spacing / pitch) for width in widths)
-            self._filters.append(torch.stack(list(pair)).to(problem.x))
+            self._filters.append(torch.stack(list(pair)).to(problem.x.dtype))
         self.shape = tuple(each.shape[1] for each in self._filters)
         grid, self.x = band_passed(problem, spacing, widths)
         model = "joseph" if problem.A.kernels is None else problem.A.model
@@ -122,7 +123,7 @@ class BandPassLevel(Level):
             vectors, _ = level.rigid.vectors(state[group, None], views)
             whole, low = self.geometry(vectors, views), vectors.new_tensor([box[:2]])
             geometry = _cropped(whole, low, [box[2] - box[0], box[3] - box[1]])
-            shadows.append(level.A.replace(geometry=geometry)(level.x) * is_known[group])
+            shadows.append(level.A.replace(geometry=geometry)(level.x) * bool(is_known[group]))
         return [torch.stack(shadows).sum(0).transpose(0, 1)] if shadows else []
 
     def _filtered(self, view: int, box: list[int]) -> Tensor:
@@ -145,8 +146,8 @@ class BandPassLevel(Level):
         image, mask = image[parts[0], parts[1]], None if mask is None else mask[parts[0], parts[1]]
         slopes = [_without_steps(_slopes(image, mask, dim), dim, limit, lag) for dim in (0, 1)]
         down, across = (each / each.sum(2, keepdim=True).clamp(min=1e-20) for each in filters)
-        # On the host, since CUDA's cumulative sum is not deterministic.
-        steps = [(each[1] - each[0]).cpu().cumsum(1)[:, :-1].to(each) for each in (down, across)]
+        steps = [send_like((each[1] - each[0]).cumsum(1)[:, :-1], image) for each in (down, across)]
+        down, across, *filters = (send_like(each, image) for each in (down, across, *filters))
         detail = steps[0] @ slopes[0] @ across[0].T
         detail += down[1] @ slopes[1] @ steps[1].T
         rough, fraction = roughness(image[None], None if mask is None else mask[None])

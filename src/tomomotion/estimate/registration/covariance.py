@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ...arrays import fetch
 from ...geometry import rotations
 from .levenberg_marquardt import Objective, newton_step
 from .parameters import RIGID, ROTATION, SOURCE, TRANSLATION, Rigid
@@ -21,7 +22,8 @@ def appraise(objective: Objective, state: Tensor, groups: Tensor) -> tuple[Tenso
         model, influence = similarity.linearise(level, stack, weights)
         noise = similarity.gradient_covariance(influence(), stack, weights) / groups.shape[1]
         parts.append((*model, noise, similarity.score(level, stack[:, -2:], weights)))
-    *terms, score = (torch.cat(p).unflatten(0, groups.shape) for p in zip(*parts, strict=True))
+    joined = fetch(*map(torch.cat, zip(*parts, strict=True)))
+    *terms, score = (each.unflatten(0, groups.shape) for each in joined)
     *means, noise = (each.mean(1) for each in terms)
     model, free = Quadratic(*means), parameters.observable(groups)
     values, axes = torch.linalg.eigh(free @ model.hessian @ free)

@@ -63,7 +63,7 @@ class Estimates(NamedTuple):
 
     def report(self, parameters: Rigid, monitor: Monitor, stage: str, work: float) -> bool:
         """Tell the monitor, and return whether it asks to stop."""
-        pose = parameters.to_pose(self.state, self.center)
+        pose = parameters.to_pose(self.state, self.center).to(parameters.problem.x.device)
         return monitor.step(float(self.loss.mean()), pose, stage=stage, advance=work)
 
     def to_fit(self, parameters: Rigid, projections: Array, history: list[float]) -> Fit:
@@ -71,11 +71,12 @@ class Estimates(NamedTuple):
         states = self.state.repeat_interleave(self.groups.shape[1], 0)
         vectors, _ = parameters.vectors(states, self.groups.flatten())
         geometry = problem.A.geometry.replace(vectors=vectors)
+        geometry = geometry if problem.carried is None else problem.carried.inv * geometry
         lever = self.state[:, :, :3] @ (self.center - problem.pivot[self.groups[:, 0]])[..., None]
         return make_fit(
             projections,
-            pose=pose,
-            geometry=geometry if problem.carried is None else problem.carried.inv * geometry,
+            pose=pose.to(problem.x.device),
+            geometry=geometry.to(problem.x.device),
             score=self.score.flatten(),
             status=self.status.flatten(),
             history=history,
@@ -93,5 +94,5 @@ def _source_shift(parameters: Rigid, fit: Fit) -> Tensor | float:
     problem, size = parameters.problem, parameters.size
     if fit.covariance is None or tuple(fit.covariance.shape) != (len(problem.vectors), size, size):
         return 0.0
-    pose = fit.pose if problem.carried is None else fit.pose * problem.carried
-    return (pose * fit.geometry).src_pos.to(problem.device) - problem.vectors[:, 0]
+    pose = fit.pose.to("cpu") if problem.carried is None else fit.pose.to("cpu") * problem.carried
+    return (pose * fit.geometry.to("cpu")).src_pos - problem.vectors[:, 0]

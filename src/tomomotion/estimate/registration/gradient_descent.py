@@ -76,4 +76,4 @@ def _evaluate(level: Level, loss: Loss, state: Tensor, groups: Tensor) -> Tensor
         if state.requires_grad:
             value.sum().backward()
         values.append(value.detach().double())
-    return torch.cat(values).unflatten(0, groups.shape).mean(1)
+    return torch.cat(values).cpu().unflatten(0, groups.shape).mean(1)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...arrays import fetch
 from .parameters import Rigid
 from .pyramid import Level
 from .settings import LevenbergMarquardtSettings as Settings
@@ -22,7 +23,7 @@ class Objective(NamedTuple):
         """The Gauss-Newton model of each state's loss, averaged over the views of its group."""
         stacks = (self.level.stack(self.parameters, *p) for p in self.level.pairs(state, groups))
         parts = zip(*(self.similarity.linearise(self.level, *s)[0] for s in stacks), strict=True)
-        return Quadratic(*(torch.cat(each).unflatten(0, groups.shape).mean(1) for each in parts))
+        return Quadratic(*fetch(*(torch.cat(p).unflatten(0, groups.shape).mean(1) for p in parts)))
 
 
 class Solution(NamedTuple):

@@ -106,7 +106,7 @@ def inliers(level: BandPassLevel, state: Tensor, groups: Tensor) -> Tensor:
         weight = weight * (1 - likeness).relu() ** 3
         hits, total = ((weight * each).sum((1, 2, 3)) for each in (rho > rival.relu(), 1))
         fractions.append(hits / (total + LOCAL.outliers))
-    return torch.cat(fractions).unflatten(0, groups.shape)
+    return torch.cat(fractions).cpu().unflatten(0, groups.shape)
 
 
 class _Patches(NamedTuple):

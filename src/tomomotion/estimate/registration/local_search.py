@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
+from ...arrays import send
 from .band_pass import BandPassLevel
 from .local_correlation import LocalCorrelation, inliers
 from .multistart import Candidates, Search
@@ -80,7 +81,7 @@ class LocalSearch(Search):
         offsets = geometry.project_point(pivot + shifts) - geometry.project_point(pivot)[:, None]
         offsets = offsets.nan_to_num(0, 0, 0).round().long().clamp(-2 * reach, 2 * reach)
         margin, total = int(offsets.abs().max()), states.new_zeros(())
-        for view, offset in zip(views, offsets + margin, strict=True):
+        for view, offset in zip(views, send(offsets + margin, level.x.device), strict=True):
             simulated, measured = level.images(states, view.expand(len(states)), margin)
             shape = measured.shape[2:]
             template = _levelled(simulated, 1.0)
@@ -91,7 +92,7 @@ class LocalSearch(Search):
             correlation = torch.fft.irfft2(template.conj() * image, shape)
             total = total + correlation[:, 0, offset[:, 0], offset[:, 1]]
         is_beyond = shifts.norm(dim=1) > ranges[:, None] + 1e-6 * level.spacing
-        peaks, best = total.masked_fill(is_beyond, -torch.inf).max(1)
+        peaks, best = total.cpu().masked_fill(is_beyond, -torch.inf).max(1)
         return peaks, shifts[best]
 
     def _lattice(self, views: Tensor, reach: int) -> Tensor:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...arrays import fetch
 from .agreement import agreement
 from .levenberg_marquardt import Objective, minimise
 from .parameters import Rigid
@@ -195,7 +196,8 @@ def _centroid(images: Tensor, weights: Tensor | None) -> Tensor:
     """``(n, 2)``: the centre of mass in pixels from the middle, over the darkest value in use."""
     used = torch.ones_like(images) if weights is None else (weights > 0).to(images)
     floor = images.where(used > 0, torch.inf).amin((1, 2), keepdim=True)
-    mass = ((images - floor) * used).double()
-    rows, columns = (torch.arange(n).to(mass) - (n - 1) / 2 for n in mass.shape[1:])
-    moments = torch.stack([mass.sum(2) @ rows, mass.sum(1) @ columns], 1)
-    return (moments / mass.sum((1, 2))[:, None]).nan_to_num(0.0, 0.0, 0.0)
+    mass = (images - floor) * used
+    profiles = fetch(mass.sum(2, dtype=torch.float64), mass.sum(1, dtype=torch.float64))
+    places = (torch.arange(n).double() - (n - 1) / 2 for n in mass.shape[1:])
+    moments = torch.stack([each @ place for each, place in zip(profiles, places, strict=True)], 1)
+    return (moments / profiles[0].sum(1, keepdim=True)).nan_to_num(0.0, 0.0, 0.0)

@@ -61,6 +61,7 @@ class Parts:
             k: search_settings(each.problem, *search) for k, each in self.rigid.items()
         }
         self.order = sorted(labels, key=lambda label: -_mass(self.rigid[label].problem))
+        self.device = problem.x.device
 
     def register(self, monitor: Monitor) -> Fit:
         """Search for each part, again for those that failed, and then refine them all."""
@@ -117,7 +118,7 @@ class Parts:
 
     def _motion(self, found: dict[Label, Estimates]) -> PartMotion:
         poses = {k: self.rigid[k].to_pose(found[k].state, found[k].center) for k in self.rigid}
-        return self.rest.with_poses(poses)
+        return self.rest.with_poses(poses).to(self.device)
 
     def _fit(self, found: dict[Label, Estimates], history: list[float]) -> Fit:
         status = torch.stack([rows.status.flatten() for rows in found.values()])
@@ -125,7 +126,7 @@ class Parts:
         fit = make_fit(
             self.projections,
             pose=self._motion(found),
-            geometry=self.rigid[self.order[0]].problem.A.geometry,
+            geometry=self.rigid[self.order[0]].problem.A.geometry.to(self.device),
             score=score,
             status=status.gather(0, (status != 0).int().argmax(0, keepdim=True))[0],
             history=history,

@@ -16,6 +16,9 @@ from ..result import Fit
 class Problem:
     """A volume, its scan and the measured images.
 
+    Only the volume and the images are on the caller's device. The geometry, the states and all
+    decisions are on the CPU, so a GPU is waited for just once in each step of a solver.
+
     ``shared`` is true, false, or the number of views in a row that share a pose.
 
     Attributes:
@@ -43,21 +46,20 @@ class Problem:
         check_operator(A)
         self.x = as_prior(A, volume)
         self.data = A.as_projections(projections, lazy=True)
-        self.device = self.x.device
         _checks.same_device(volume=self.x, projections=arrays.unwrap(projections))
         self.mask = None if mask is None else as_mask(A, mask)
-        self.carried = None if A.volume.pose is None else A.volume.pose.detach()
+        self.carried = None if A.volume.pose is None else A.volume.pose.detach().to("cpu")
         self.A = A.replace(
-            volume=A.volume.placed().to(self.device), geometry=A.geometry.detach().to(self.device)
+            volume=A.volume.placed().to("cpu"), geometry=A.geometry.to("cpu").detach()
         )
         self.vectors, self.is_cone = self.A.geometry.vectors, self.A.geometry.is_cone
-        views = torch.arange(len(self.vectors), device=self.device)
+        views = torch.arange(len(self.vectors))
         self.groups = views[None] if shared is True else views.view(-1, shared or 1)
 
         grid = self.A.volume
         edges = grid.basis[0].norm(dim=0).tolist()
         self.voxel = min(e for e, n in zip(edges, grid.shape, strict=True) if n > 1)
-        self.profiles = _profiles(self.x)
+        self.profiles = arrays.fetch(*_profiles(self.x))
         pivot, self.radius = _moments(grid, self.profiles)
         self.pivot = (pivot[:1] if shared else pivot).expand(len(views), 3)
         given = getattr(initial, "pose", initial)
@@ -83,11 +85,12 @@ class Problem:
 
     def read(self, views: Tensor | slice) -> tuple[Tensor, Tensor | None]:
         """``(views, rows, columns)`` images, zero where they are masked, and their weights."""
-        images = arrays.read_views(self.data, views).detach().to(self.x).transpose(0, 1)
+        images = arrays.read_views(self.data, views).detach()
+        images = arrays.send_like(images, self.x).transpose(0, 1)
         if self.mask is None:
             return images, None
         picked = self.mask if self.mask.shape[1] == 1 else arrays.read_views(self.mask, views)
-        weights = picked.to(self.x).transpose(0, 1).expand_as(images)
+        weights = arrays.send_like(picked, self.x).transpose(0, 1).expand_as(images)
         return images.where(weights > 0, 0), weights
 
     def image(self, view: int) -> tuple[Tensor, Tensor | None]:
@@ -159,7 +162,7 @@ def _profiles(x: Tensor) -> list[Tensor]:
     return [planes.sum(1), planes.sum(0), torch.linalg.vector_norm(x, 1, dim=(0, 1)).double()]
 
 
-def _moments(grid: Volume, profiles: list[Tensor]) -> tuple[Tensor, float]:
+def _moments(grid: Volume, profiles: tuple[Tensor, ...]) -> tuple[Tensor, float]:
     """The centre of mass at each step of the grid, and the root-mean-square radius."""
     means, variances = [], []
     for mass in profiles:

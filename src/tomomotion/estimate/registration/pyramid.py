@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from ...arrays import send, send_like
 from ...geometry import Geometry, Volume
 from ...losses.similarity import neighbours
 from ...operators import Operator
@@ -35,7 +36,8 @@ class Level:
             # One pixel is given up so that the blur of the outer ones stays on the detector.
             new = max(1, int(count / ratio - 1)) if ratio > 1 else count - 2 * (count > 4)
             sigma = PYRAMID.blur * spacing / pitch
-            self._filters.append(resampling_matrix(count, new, step=ratio, sigma=sigma).to(self.x))
+            weights = resampling_matrix(count, new, step=ratio, sigma=sigma)
+            self._filters.append(send_like(weights, self.x))
             self.ratio[2 + axis] = ratio
         self.shape = tuple(len(weights) for weights in self._filters)
         grid, self.x = _coarsened(finer or Level(problem, None), spacing)
@@ -69,7 +71,7 @@ class Level:
         vectors, centred = parameters.vectors(state, views)
         tangents = parameters.tangents(state, centred) * self.ratio
         image, jacobian = self._operator(vectors, views).derivatives(self.x, tangents)
-        stack = vectors.new_empty(len(views), parameters.size + 2, *self.shape)
+        stack = image.new_empty(len(views), parameters.size + 2, *self.shape, dtype=torch.float64)
         stack[:, :-2], stack[:, -2] = jacobian.permute(2, 0, 1, 3), image.transpose(0, 1)
         stack[:, -1], weights = self.target(views)
         return stack, None if weights is None else weights[:, None].double()
@@ -86,7 +88,7 @@ class Level:
         for part in Level(self.problem, None).batches(len(missing)):
             reduced = self._reduced(*self.problem.read(torch.tensor(missing[part])))
             self._cache.update(zip(missing[part], reduced, strict=True))
-        stack = torch.stack([self._cache[view] for view in wanted])[inverse]
+        stack = torch.stack([self._cache[view] for view in wanted])[send(inverse, self.x.device)]
         return stack[:, 0], None if self.problem.mask is None else stack[:, 1]
 
     def noise(self, views: Tensor) -> Tensor:
@@ -100,7 +102,8 @@ class Level:
         for part in Level(self.problem, None).batches(len(views)):
             images, weights = self.problem.read(views[part])
             rough, fraction = roughness(images, weights)
-            parts.append(self._reduced(rough * signs.to(rough) / fraction**0.5, weights)[:, 0])
+            white = rough * send_like(signs, rough) / fraction**0.5
+            parts.append(self._reduced(white, weights)[:, 0])
         return torch.cat(parts)
 
     def _reduced(self, images: Tensor, weights: Tensor | None) -> Tensor:

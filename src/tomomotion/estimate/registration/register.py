@@ -120,7 +120,7 @@ def register(
         settings = search_settings(rigid.problem, starts, search_angle, search_distance)
         solver = make_solver(rigid, searches and loss, similarity or Correlation(), settings)
         found = solver.start(initial)
-        batches = chunks(torch.arange(len(found.groups), device=rigid.problem.device))
+        batches = chunks(torch.arange(len(found.groups)))
         work = len(found.groups) * (searches + descends)
         with Monitor("register", work, progress, callback) as monitor:
             found.report(rigid, monitor, "start", 0)
