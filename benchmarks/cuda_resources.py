@@ -34,6 +34,9 @@ ROWS = {
     "Derivative images, G_f": r"(images|splat)_kernel.*VolumeDifferences",
     "Derivative of `Aᵀ y`, exact": r"Derivative.*Exact",
     "Derivative of `Aᵀ y`, G_b": r"Derivative.*DetectorDifferences",
+    "`A x`, deformed": r"bent_(integral|splat)",
+    "`Aᵀ y`, deformed": r"bent_(spread|gather)",
+    "Gradient, deformed": r"bent_.*_gradient",
 }
 
 
@@ -51,7 +54,7 @@ class Kernel(NamedTuple):
 def read_kernels(report):
     text = subprocess.run(["c++filt"], input=report, capture_output=True, text=True, check=True)
     for entry in text.stdout.split("Compiling entry function 'void ")[1:]:
-        name = re.sub(r"tomo::(cuda::)?", "", entry.split("(long")[0])
+        name = re.sub(r"tomo::(cuda::)?(\(anonymous namespace\)::)?", "", entry.split("(long")[0])
         numbers = [
             max(map(int, re.findall(rf"(\d+) {unit}", entry)), default=0)
             for unit in ("registers", "bytes smem", "bytes spill stores", "bytes stack frame")
@@ -62,12 +65,14 @@ def read_kernels(report):
 def place(kernel):
     """The kernel's row and column, or None for one that serves all models."""
     model = re.search(
-        r"<(Joseph)|<((?:Curved<)?(?:Astra)?Voxel|Siddon|Distance|Footprint)\b", kernel.name
+        r"<Joseph|bent_(?:integral|spread|ray)"
+        r"|<((?:Curved<)?(?:Astra)?Voxel|Siddon|Distance|Footprint)\b",
+        kernel.name,
     )
     if model is None:
         return None
     row = next(row for row, pattern in ROWS.items() if re.search(pattern, kernel.name))
-    return row + ", deterministic" * ("FixedSums" in kernel.name), model[1] or model[2]
+    return row + ", deterministic" * ("FixedSums" in kernel.name), model[1] or "Joseph"
 
 
 def print_table(header, rows):

@@ -9,7 +9,7 @@ elseif(WIN32 AND CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
 endif()
 
 set(csrc ${CMAKE_CURRENT_LIST_DIR})
-set(kernel_sources cpu/kernels.cpp)  # compiled once for each instruction set and number type
+set(kernel_sources cpu/kernels.cpp cpu/deformed.cpp)  # for each instruction set and number type
 list(TRANSFORM kernel_sources PREPEND ${csrc}/)
 
 include(${csrc}/instruction_sets.cmake)

@@ -18,7 +18,7 @@ target_compile_options(_cuda PRIVATE $<$<CONFIG:Release>:-O1>)
 install(TARGETS _cuda DESTINATION tomomotion)
 
 foreach(real float double)
-  add_library(cuda_${real} OBJECT kernels.cu)
+  add_library(cuda_${real} OBJECT kernels.cu deformed.cu)
   target_include_directories(cuda_${real} PRIVATE ../csrc)
   target_compile_definitions(cuda_${real} PRIVATE TM_REAL=${real})
   # float32 quotients and roots are then good to 2 ulp and need no branch, which would keep a thread

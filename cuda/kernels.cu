@@ -44,6 +44,7 @@ struct Backend {
 
 template <class T>
 void run(const Queue& queue, const Call& call) {
+  if (call.deformation.nodes) return run_deformed<T>(queue, call);
   Job<T> job = Job<T>::of(call);
   // A gradient's `tangents` are its result, not directions.
   if (call.operation == Operation::gradient) job.directions = 0;

@@ -58,8 +58,10 @@ struct Queue {
   }
 };
 
-// Defined in kernels.cu, which is compiled for float and for double.
+// Defined in kernels.cu and deformed.cu, which are compiled for float and for double.
 template <class T>
 void run(const Queue& queue, const Call& call);
+template <class T>
+void run_deformed(const Queue& queue, const Call& call);
 
 }  // namespace tomo::cuda

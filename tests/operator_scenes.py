@@ -58,3 +58,26 @@ def least_squares(residual, parameters, iterations):
         return loss
 
     optimiser.step(closure)
+
+
+def bends(size=0.7, controls=(3, 2, 3)):
+    """Fields and signals."""
+    return size * (noise((2, *controls, 3), 5) - 0.5), 2 * noise((VIEWS, 2), 6) - 1
+
+
+def operator(beam, model, **sizes):
+    """For a "cone", "parallel" or "curved" scene, or one with the source "inside" the volume."""
+    vg, pg = scene(beam != "parallel", **sizes)
+    if beam == "curved":
+        square = tm.Pose(rotation=motion()[1]) * tm.cone_vec(
+            shape=pg.det_shape,
+            src_pos=(0, -20, 0),
+            det_pos=(0, 6, 0),
+            det_v=(1.4, 0, 0),
+            det_u=(0, 0, 1.3),
+            det_radius=26,
+        )
+        return tm.operator(vg, square, model=model)
+    if beam == "inside":
+        pg = pg.replace(vectors=pg.vectors * torch.tensor([0.07, 1, 1, 1])[:, None])
+    return tm.operator(vg, pg, model=model)

@@ -27,6 +27,22 @@ T* address(const pybind11::handle& value) {
   return reinterpret_cast<T*>(value.cast<std::uintptr_t>());
 }
 
+template <class T>
+Vec3<T> triple(const pybind11::handle& value) {
+  const auto [z, y, x] = value.cast<std::array<T, 3>>();
+  return {z, y, x};
+}
+
+inline Deformation read_deformation(const pybind11::object& from) {
+  if (from.is_none()) return {};
+  return {{triple<int>(from.attr("shape")), triple<int>(from.attr("spacing")),
+           triple<int>(from.attr("margin")), triple<float>(from.attr("reach"))},
+          address<void>(from.attr("nodes")),
+          address<void>(from.attr("inverse")),
+          address<void>(from.attr("gradient")),
+          from.attr("grows").cast<bool>()};
+}
+
 inline Call read_call(const pybind11::object& from) {
   const auto volume = from.attr("volume_shape").cast<std::array<Index, 3>>();
   const auto images = from.attr("projection_shape").cast<std::array<Index, 3>>();
@@ -49,6 +65,7 @@ inline Call read_call(const pybind11::object& from) {
       address<void>(from.attr("projections")),
       address<double>(from.attr("tangents")),
       from.attr("directions").cast<Index>(),
+      read_deformation(from.attr("deformation")),
   };
 }
 

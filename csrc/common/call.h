@@ -1,6 +1,7 @@
 // One request from Python to a back end. backend.py documents the operations.
 #pragma once
 
+#include "models/lattice.h"
 #include "models/view.h"
 
 namespace tomo {
@@ -15,6 +16,15 @@ enum class Operation {
 enum class Kernel { joseph, siddon, voxel, astra_voxel, distance, footprint };
 enum class Scheme { exact, volume, detector };
 
+// Each array is (views, z, y, x, 4), of the volume's type. Without nodes, the object is rigid.
+struct Deformation {
+  Lattice lattice;
+  void* nodes;
+  void* inverse;   // written by the voxel-driven kernels
+  void* gradient;  // added to by `gradient`: in the nodes, or if there is an inverse, in that
+  bool grows;      // whether a voxel's weight follows its volume
+};
+
 // All arrays are contiguous. Whichever of the volume and the projections is the result is added to.
 struct Call {
   Operation operation;
@@ -26,6 +36,7 @@ struct Call {
   void* projections;  // (rows, views, cols), and 1 + directions of those for project_derivatives
   double* tangents;   // directions times the scan's vectors; `gradient` writes its result here
   Index directions;
+  Deformation deformation{};
 };
 
 template <class T>

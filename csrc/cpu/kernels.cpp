@@ -45,6 +45,7 @@ struct Backend {
 
 template <class T>
 void run(Team& team, const Call& call) {
+  if (call.deformation.nodes) return run_deformed<T>(team, call);
   Backend backend{team};
   dispatch<T>(backend, call);
 }

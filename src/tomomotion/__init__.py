@@ -13,6 +13,7 @@ from .estimate.result import Axis, Fit, Status
 from .estimate.self_consistency.align import align
 from .estimate.self_consistency.autofocus import autofocus
 from .geometry import (
+    Deformation,
     Geometry,
     PartMotion,
     Pose,
@@ -31,11 +32,12 @@ from .reconstruct import MissingDataWarning, fdk, wls
 __version__ = "0.1.0"
 
 # A pickle names the module of each class. These names stay, wherever the code moves.
-for _stored in (Axis, Fit, Geometry, Operator, PartMotion, Pose, Status, Volume):
+for _stored in (Axis, Deformation, Fit, Geometry, Operator, PartMotion, Pose, Status, Volume):
     _stored.__module__ = __name__
 
 __all__ = [
     "Axis",
+    "Deformation",
     "Fit",
     "Geometry",
     "MissingDataWarning",

@@ -10,6 +10,7 @@ for a view that is not finite or is degenerate: whatever depends on that view be
 
 import functools
 import importlib
+import math
 import os
 import re
 from types import ModuleType
@@ -28,6 +29,9 @@ Kernel = Literal["joseph", "siddon", "voxel", "astra_voxel", "distance", "footpr
 Scheme = Literal["exact", "volume", "detector"]
 """How to differentiate: the discrete operator itself (Joseph and the voxel-driven kernels only), or
 central differences of the volume (the paper's G_f) or of the projections (G_b)."""
+
+MOST_SPACING = 16
+"""The most voxels from one node of a ``Lattice`` to the next."""
 
 _REBUILD = (
     "To build them, install a CUDA toolkit (12 or 13) that `nvidia-smi` says the driver supports, "
@@ -51,6 +55,31 @@ class Views(NamedTuple):
     """``(views, 3, 3)`` float64: ``BᵀB``, where the columns of ``B`` are the edges of a voxel."""
 
     cone: bool
+
+
+class Lattice(NamedTuple):
+    """The deformation in each view, at coarse nodes; see ``csrc/models/lattice.h``.
+
+    Lengths are in voxels. Node ``i`` of an axis lies at voxel ``(i - margin) * spacing``. The nodes
+    cover the volume and ``reach`` more, with a margin of one at least.
+    """
+
+    nodes: Tensor
+    """``(views, z, y, x, 4)``: how far the matter at each node has come, and a zero."""
+
+    spacing: tuple[int, ...]
+    margin: tuple[int, ...]
+    reach: tuple[float, ...]
+    """No displacement is longer along the axis."""
+
+    grows: bool = True
+    """Whether the weight of a voxel grows with its volume."""
+
+    inverse: Tensor | None = None
+    """Voxel-driven kernels write here how far each node's matter goes, and its relative growth."""
+
+    gradient: Tensor | None = None
+    """``deformed_gradient`` adds here that in ``inverse`` if there is one, else in ``nodes``."""
 
 
 @functools.cache
@@ -137,9 +166,36 @@ def backproject_derivative(
     )
 
 
+def deformed(
+    operation: str, kernel: Kernel, views: Views, lattice: Lattice, volume: Tensor, images: Tensor
+) -> None:
+    """``"project"`` or ``"backproject"`` a deformed object, with Joseph's or a voxel kernel."""
+    _run(operation, kernel, views, volume, images, "exact", None, lattice)
+
+
+def deformed_gradient(
+    kernel: Kernel, views: Views, lattice: Lattice, volume: Tensor, projections: Tensor
+) -> Tensor:
+    """The exact ``gradient`` for a deformed object. It also adds to ``lattice.gradient``."""
+    result = views.vectors.new_zeros(views.vectors.shape)
+    _run("gradient", kernel, views, volume, projections, "exact", result[None], lattice)
+    return result
+
+
 def prefer_huge_pages(tensor: Tensor) -> None:
     """Ask Linux for them, as NumPy does, before a contiguous CPU tensor is first written."""
     _cpu.prefer_huge_pages(tensor.data_ptr(), tensor.nbytes)
+
+
+class _Deformation(NamedTuple):
+    shape: tuple[int, ...]
+    spacing: tuple[int, ...]
+    margin: tuple[int, ...]
+    reach: tuple[float, ...]
+    grows: bool
+    nodes: int
+    inverse: int
+    gradient: int
 
 
 class _Call(NamedTuple):
@@ -159,6 +215,7 @@ class _Call(NamedTuple):
     projections: int
     tangents: int
     directions: int
+    deformation: _Deformation | None = None
 
 
 def _run(
@@ -169,6 +226,7 @@ def _run(
     projections: Tensor,
     scheme: Scheme = "exact",
     tangents: Tensor | None = None,
+    lattice: Lattice | None = None,
 ) -> None:
     device, volume_shape, shape = volume.device, volume.shape[-3:], projections.shape[-3:]
     count, directions = shape[1], 0 if tangents is None else tangents.shape[0]
@@ -206,8 +264,37 @@ def _run(
         projections.data_ptr(),
         0 if tangents is None else tangents.data_ptr(),
         directions,
+        None if lattice is None else _deformation(lattice, operation, kernel, volume, count),
     )
     runner(call, device)
+
+
+def _deformation(
+    lattice: Lattice, operation: str, kernel: Kernel, volume: Tensor, views: int
+) -> _Deformation:
+    nodes, spacing, margin, reach, grows, inverse, gradient = lattice
+    shape = nodes.shape[1:4]
+    axes = zip(volume.shape, shape, spacing, margin, strict=True)
+    covers = all(
+        before >= 1 and (count - 1 - before) * step >= n for n, count, step, before in axes
+    )
+    if not covers or max(spacing) > MOST_SPACING:
+        raise ValueError(f"The lattice must cover the volume, with gaps of {MOST_SPACING} at most.")
+    if math.prod(shape) > 2**22 or math.prod(volume.shape[1:]) > 2**25:
+        raise ValueError(
+            f"The deformation is too fine, or its volume of {tuple(volume.shape)} voxels too wide. "
+            "Use fewer control points, or split the volume into parts."
+        )
+    given = {"nodes": nodes, "inverse": inverse, "gradient": gradient}
+    needed = {"nodes": True, "inverse": kernel != "joseph", "gradient": operation == "gradient"}
+    addresses = []
+    for name, tensor in given.items():
+        if tensor is not None:
+            _check_layout(name, tensor, (views, *shape, 4), volume.dtype, volume.device)
+        elif needed[name]:
+            raise ValueError(f"The lattice lacks its {name}.")
+        addresses.append(0 if tensor is None else tensor.data_ptr())
+    return _Deformation(shape, spacing, margin, reach, grows, *addresses)
 
 
 def _for_each_view(tensor: Tensor, shape: tuple[int, ...]) -> Tensor:

@@ -6,7 +6,7 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-from .geometry import PartMotion, Pose
+from .geometry import Deformation, PartMotion, Pose
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +23,7 @@ class Step:
     iteration: int
     stage: str
     loss: float
-    pose: Pose | PartMotion
+    pose: Pose | PartMotion | Deformation
 
 
 Callback = Callable[[Step], Any]
@@ -50,7 +50,9 @@ class Monitor:
             bar_format="{l_bar}{bar}| {elapsed}<{remaining}{postfix}",
         )
 
-    def step(self, loss: float, pose: Pose | PartMotion, *, stage: str, advance: float) -> bool:
+    def step(
+        self, loss: float, pose: Pose | PartMotion | Deformation, *, stage: str, advance: float
+    ) -> bool:
         """Record a step, and return whether the callback has asked to stop."""
         self.history.append(float(loss))
         self._bar.set_postfix_str(f"{stage} loss {self.history[-1]:.4g}", refresh=False)

@@ -12,6 +12,7 @@ from unittest import mock
 
 import pytest
 import torch
+from torch.utils._pytree import tree_map_only
 
 from tomomotion import backend
 
@@ -72,12 +73,18 @@ def routed(target):
     device = "cuda" if target == "cuda" else "cpu"
     runners = {"cpu": run_emulated} if target == "emulated" else {}
 
-    def run_on_copies(operation, kernel, views, volume, projections, scheme="exact", tangents=None):
+    def run_on_copies(
+        operation, kernel, views, volume, projections, scheme="exact", tangents=None, lattice=None
+    ):
         if not all(tensor.is_cpu and tensor.is_contiguous() for tensor in (volume, projections)):
-            return run(operation, kernel, views, volume, projections, scheme, tangents)
+            return run(operation, kernel, views, volume, projections, scheme, tangents, lattice)
         given = volume, projections, tangents, views.vectors, views.metric
         x, y, t, *rest = [None if each is None else each.to(device, copy=True) for each in given]
-        run(operation, kernel, backend.Views(*rest, views.cone), x, y, scheme, t)
+        there = tree_map_only(torch.Tensor, lambda each: each.to(device, copy=True), lattice)
+        run(operation, kernel, backend.Views(*rest, views.cone), x, y, scheme, t, there)
+        for name in ("inverse", "gradient"):
+            if getattr(lattice, name, None) is not None:
+                getattr(lattice, name).copy_(getattr(there, name))
         written = 2 if operation == "gradient" else 1 if operation.startswith("project") else 0
         given[written].data.copy_((x, y, t)[written])
 

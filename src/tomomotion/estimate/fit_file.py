@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from .._files import atomic
-from ..geometry import Geometry, PartMotion, Pose, Volume
+from ..geometry import Deformation, Geometry, PartMotion, Pose, Volume
 
 if TYPE_CHECKING:
     from .result import Axis, Fit
@@ -122,9 +122,17 @@ def _decode(entries: Entries, cls: type["Fit"], axis: type["Axis"]) -> "Fit":
     )
 
 
-def _encode_motion(motion: Pose | PartMotion, field: str) -> dict[str, Any]:
+def _encode_motion(motion: Pose | PartMotion | Deformation, field: str) -> dict[str, Any]:
     if isinstance(motion, Pose):
         return {f"{field}.kind": "rigid"} | {f"{field}.{k}": getattr(motion, k) for k in _POSE}
+    values: dict[str, Any]
+    if isinstance(motion, Deformation):
+        values = {f"{field}.kind": "deformation", f"{field}.fields": motion.fields}
+        values |= {
+            f"{field}.signals": motion.signals,
+            **_encode_motion(motion.pose, f"{field}.pose"),
+        }
+        return values | {f"{field}.grid.{k}": getattr(motion.grid, k) for k in _GRID}
     values = {f"{field}.kind": "parts", f"{field}.labels": motion.labels}
     values[f"{field}.names"] = json.dumps(list(motion.poses))
     for index, (label, pose) in enumerate(motion.poses.items()):
@@ -133,15 +141,28 @@ def _encode_motion(motion: Pose | PartMotion, field: str) -> dict[str, Any]:
     return values
 
 
-def _decode_motion(entries: Entries, field: str) -> Pose | PartMotion:
-    if _kind(entries, field, "rigid", "parts") == "rigid":
-        return Pose(*(entries[f"{field}.{name}"] for name in _POSE))
+def _decode_motion(entries: Entries, field: str) -> Pose | PartMotion | Deformation:
+    kind = _kind(entries, field, "rigid", "parts", "deformation")
+    if kind == "rigid":
+        return _decode_pose(entries, field)
+    if kind == "deformation":
+        values = entries[f"{field}.fields"], entries[f"{field}.signals"]
+        grid, pose = _decode_grid(entries, f"{field}.grid"), _decode_pose(entries, f"{field}.pose")
+        return Deformation(*values, grid, pose)
     poses, grids = {}, {}
     for index, label in enumerate(json.loads(str(entries[f"{field}.names"]))):
-        shape, center, basis = (entries[f"{field}.{index}.grid.{name}"] for name in _GRID)
         poses[label] = _decode_motion(entries, f"{field}.{index}")
-        grids[label] = Volume(shape.tolist(), center, basis)
+        grids[label] = _decode_grid(entries, f"{field}.{index}.grid")
     return PartMotion(poses, entries.get(f"{field}.labels", grids), next(iter(grids.values())))
+
+
+def _decode_pose(entries: Entries, field: str) -> Pose:
+    return Pose(*(entries[f"{field}.{name}"] for name in _POSE))
+
+
+def _decode_grid(entries: Entries, field: str) -> Volume:
+    shape, center, basis = (entries[f"{field}.{name}"] for name in _GRID)
+    return Volume(shape.tolist(), center, basis)
 
 
 def _kind(entries: Entries, field: str, *known: str) -> str:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..arrays import send
-from ..geometry import Geometry, PartMotion, Pose
+from ..geometry import Deformation, Geometry, PartMotion, Pose
 from . import fit_file
 
 
@@ -151,7 +151,7 @@ class Fit:
 
     Attributes:
         pose: The motion of the object, for ``A(x, pose=fit.pose)``: a ``Pose``, or with
-            ``parts`` a ``PartMotion``.
+            ``parts`` a ``PartMotion``, or with ``deformable`` a ``Deformation``.
         geometry: The corrected projection geometry with the volume at rest, so that
             ``operator(vg, fit.geometry)`` needs no pose.
         score: ``(views,)``, how well each view is explained; higher is better. Each estimator
@@ -209,7 +209,11 @@ class Fit:
             for label, part in self.parts.items():
                 lines += [f"Part {label}:", textwrap.indent(part.summary(), "    ")]
             return "\n".join(lines)
-        shift, angle = self.pose.translation.detach(), self.pose.rotation.detach().rad2deg()
+        rigid = self.pose
+        if isinstance(rigid, Deformation):
+            lines.append(_describe(rigid))
+            rigid = rigid.pose
+        shift, angle = rigid.translation.detach(), rigid.rotation.detach().rad2deg()
         for name, values, unit in (("Translation", shift, ""), ("Rotation", angle, "°")):
             sizes = values.norm(dim=-1)
             typical, largest = sizes.square().mean().sqrt(), sizes.max()
@@ -267,7 +271,7 @@ class Fit:
 def make_fit(
     projections: Any,
     *,
-    pose: Pose | PartMotion,
+    pose: Pose | PartMotion | Deformation,
     geometry: Geometry,
     score: Tensor,
     history: list[float],
@@ -296,6 +300,17 @@ def make_fit(
         reasons=tuple(names[code] for code in status.tolist()),
         shifts=None if shifts is None else convert(shifts),
     )
+
+
+def _describe(motion: Deformation) -> str:
+    """How far the places that move most do so."""
+    with torch.no_grad():
+        fields = motion.on_grid(motion.grid.resampled([min(n, 12) for n in motion.grid.shape]))
+        u = torch.tensordot(motion.signals.double(), fields, 1)
+    stroke, count = float((u.amax(0) - u.amin(0)).norm(dim=-1).max()), len(fields)
+    if not u.any():
+        return "Deformation: none."
+    return f"Deformation: {count} field{'s' * (count > 1)}, with a stroke of {stroke:.3g} at most."
 
 
 def _name_views(views: np.ndarray, most: int = 8) -> str:

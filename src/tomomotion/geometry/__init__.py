@@ -4,6 +4,7 @@ All tensors here are float64, and all 3-vectors are ``(z, y, x)``.
 """
 
 from .beams import Geometry, as_geometry, cone_vec, from_matrices, parallel_vec
+from .deformation import Deformation
 from .indexing import index_views
 from .parts import PartMotion
 from .pose import Pose, as_pose
@@ -11,6 +12,7 @@ from .rotations import even_spline_basis
 from .volume import Volume, as_volume
 
 __all__ = [
+    "Deformation",
     "Geometry",
     "PartMotion",
     "Pose",

@@ -252,6 +252,8 @@ def as_pose(value: ToPose, name: str = "pose") -> Pose:
         return value
     if hasattr(value, "poses"):
         raise TypeError(f"{name} must be rigid here; take one part's pose, from its .poses.")
+    if hasattr(value, "signals"):
+        raise TypeError(f"{name} must be rigid here; a Deformation has its rigid part in .pose.")
     if not (hosts.is_transform(value) or isinstance(value, (Tensor, np.ndarray, list, tuple))):
         raise TypeError(
             f"{name} must be a Pose, a tomosipo Transform or 4×4 matrices, "

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks, arrays
-from ..geometry import Pose, hosts
+from ..geometry import Pose, Volume, hosts
 from .models import MODELS
 
 _AXES = {
@@ -104,4 +104,24 @@ def curved_detector(model: str, kernels: Any) -> None:
         others = tuple(name for name, each in MODELS.items() if each.curved)
         raise ValueError(
             f"model {model!r} needs a flat detector. For a cylindrical one, use one of {others}."
+        )
+
+
+def deformable(model: str, kernels: Any) -> None:
+    """Refuse a model, or kernels other than the native ones, that need a rigid object."""
+    if kernels is not None:
+        raise ValueError(
+            "A Deformation needs tomomotion's own kernels, in one process. "
+            "Use tomomotion.operator(A, backend='native')."
+        )
+    if not MODELS[model].deformable:
+        others = tuple(name for name, each in MODELS.items() if each.deformable)
+        raise ValueError(f"model {model!r} cannot apply a Deformation. Use one of {others}.")
+
+
+def still_volume(volume: Volume) -> None:
+    if volume.num_steps > 1 or (volume.pose is not None and volume.pose.requires_grad):
+        raise ValueError(
+            "With a Deformation the volume geometry must stand still; "
+            "put its motion into the Deformation's pose."
         )

@@ -12,15 +12,17 @@ class Model(NamedTuple):
     """The default comes first."""
     curved: bool = True
     """Whether it works on a cylindrical detector."""
+    deformable: bool = True
+    """Whether it takes a ``Deformation``."""
 
 
 MODELS = {
     "astra": Model("joseph", "astra_voxel", ("exact", "continuous")),
     "joseph": Model("joseph", "joseph", ("exact", "continuous")),
     "voxel": Model("voxel", "voxel", ("exact", "continuous")),
-    "siddon": Model("siddon", "siddon", ("continuous",)),
-    "distance": Model("distance", "distance", ("continuous",), curved=False),
-    "footprint": Model("footprint", "footprint", ("continuous",), curved=False),
+    "siddon": Model("siddon", "siddon", ("continuous",), deformable=False),
+    "distance": Model("distance", "distance", ("continuous",), curved=False, deformable=False),
+    "footprint": Model("footprint", "footprint", ("continuous",), curved=False, deformable=False),
 }
 
 

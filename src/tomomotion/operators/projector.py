@@ -9,10 +9,10 @@ from typing import Any
 from torch import Tensor
 
 from .. import _checks, arrays
-from .._typing import Array, ToDevice, ToGeometry, ToPose, ToVolume
+from .._typing import Array, ToDevice, ToGeometry, ToMotion, ToPose, ToVolume
 from ..backend import Kernel
-from ..geometry import Geometry, PartMotion, Volume, as_geometry, as_volume
-from . import autograd, calls, checks, derivatives, hosts, sharding
+from ..geometry import Deformation, Geometry, PartMotion, Volume, as_geometry, as_volume
+from . import autograd, calls, checks, deformed, derivatives, hosts, sharding
 from .description import Description
 from .kernels import Kernels, Operation
 from .models import MODELS, choose_gradient
@@ -75,7 +75,7 @@ class Operator:
         self._transpose = Transpose(self)
 
     def __call__(
-        self, volume: Array, out: Array | None = None, *, pose: ToPose | PartMotion | None = None
+        self, volume: Array, out: Array | None = None, *, pose: ToMotion | None = None
     ) -> Any:
         """Project, differentiably in the volume, the pose and the geometry.
 
@@ -84,7 +84,7 @@ class Operator:
             out: Where to put the result. An additive operator adds to it.
             pose: The object's pose: one for all views, or one for each. It acts after any pose
                 that the volume geometry has. Its batch dimensions broadcast against the volume's.
-                A ``PartMotion`` moves each part by its own.
+                A ``PartMotion`` moves each part by its own, and a ``Deformation`` bends it.
 
         Returns:
             ``(..., rows, views, columns)`` line integrals, as the input's kind of array.
@@ -110,7 +110,7 @@ class Operator:
         projection: Array,
         out: Array | None = None,
         *,
-        pose: ToPose | PartMotion | None = None,
+        pose: ToMotion | None = None,
     ) -> Any:
         """The exact transpose of ``A``, which differs from ``A.T`` only for model ``"astra"``."""
         return self._call("backproject", MODELS[self.model].forward, projection, out, pose)
@@ -220,6 +220,11 @@ class Operator:
         y, J = derivatives.along(self._description(), volume, tangents, pose)
         return self._wrapped(y, volume, forward=True), J
 
+    def unweighted_backprojection(self, y: Tensor, motion: Deformation) -> Tensor:
+        """``A.T`` without its weight for each voxel's change of volume, as FDK needs it."""
+        back = MODELS[self.model].back
+        return deformed.call(self._description(), "backproject", back, y, motion, grows=False)
+
     def as_volume(self, value: Any, name: str = "volume") -> Tensor:
         """One volume for this operator, as a 3D tensor."""
         tensor = arrays.as_tensor(value, name)
@@ -249,27 +254,32 @@ class Operator:
     def _call(self, operation: Operation, kernel: Kernel, data: Any, out: Any, pose: Any) -> Any:
         array, target = arrays.unwrap(data), arrays.unwrap(out)
         if isinstance(pose, PartMotion):
-            result = self._call_by_parts(operation, kernel, array, target, pose)
+            result = self._deliver(self._by_parts(operation, kernel, array, pose), array, target)
+        elif isinstance(pose, Deformation):
+            total = deformed.call(self._description(), operation, kernel, array, pose)
+            result = self._deliver(total, array, target)
         else:
             result = calls.call(self._description(), operation, kernel, array, target, pose)
         if array is not data and target is not out:
             return out
         return self._wrapped(result, data, forward=operation == "project")
 
-    def _call_by_parts(
-        self, operation: Operation, kernel: Kernel, array: Any, target: Any, motion: PartMotion
-    ) -> Any:
+    def _by_parts(
+        self, operation: Operation, kernel: Kernel, array: Any, motion: PartMotion
+    ) -> Tensor:
         def call(data: Any, grid: Volume, pose: Any) -> Tensor:
             result = self.replace(volume=grid)._call(operation, kernel, data, None, pose)
             return arrays.as_tensor(result, "result")
 
         if operation == "project":
             first, *others = (call(*body) for body in motion.split(array, self.volume))
-            total = sum(others, first)
-            array = next(iter(array.values())) if isinstance(array, Mapping) else array
-        else:
-            y = arrays.as_tensor(array, "projections").unsqueeze(-3) if self.is_2d else array
-            total = motion.join(self.volume, lambda grid, pose: call(y, grid, pose))
+            return sum(others, first)
+        y = arrays.as_tensor(array, "projections").unsqueeze(-3) if self.is_2d else array
+        return motion.join(self.volume, lambda grid, pose: call(y, grid, pose))
+
+    def _deliver(self, total: Tensor, array: Any, target: Any) -> Any:
+        """A result with three axes in ``target``, or else as the kind of the input ``array``."""
+        array = next(iter(array.values())) if isinstance(array, Mapping) else array
         total = total.squeeze(-3) if self.is_2d else total
         if target is None:
             return arrays.like(total, array)
@@ -300,7 +310,7 @@ class Transpose:
         projection: Array,
         out: Array | None = None,
         *,
-        pose: ToPose | PartMotion | None = None,
+        pose: ToMotion | None = None,
     ) -> Any:
         """Backproject, differentiably in the projections, the pose and the geometry.
 

@@ -8,12 +8,12 @@ from torch import Tensor
 from torch.nn.functional import affine_grid, grid_sample
 
 from .. import _checks, arrays
-from .._typing import Array, ToPose, ToVolume
-from ..geometry import PartMotion, Pose, Volume, as_pose, as_volume
+from .._typing import Array, ToMotion, ToVolume
+from ..geometry import Deformation, PartMotion, Pose, Volume, as_pose, as_volume
 from ..geometry.parts import on_grid
 
 
-def warp(x: Array | Mapping[Any, Array], vg: ToVolume, motion: ToPose | PartMotion) -> Any:
+def warp(x: Array | Mapping[Any, Array], vg: ToVolume, motion: ToMotion) -> Any:
     """Resample a volume as it lies at each step of a motion, differentiably in both.
 
     Projecting step ``k`` of the result is ``A(x, pose=motion[k])``, up to the blur of trilinear
@@ -22,7 +22,7 @@ def warp(x: Array | Mapping[Any, Array], vg: ToVolume, motion: ToPose | PartMoti
     Args:
         x: The ``(z, y, x)`` volume at rest. For parts that were cropped apart, a dict of theirs.
         vg: Its grid, which is also that of the result.
-        motion: A pose, or the motion of parts.
+        motion: A pose, the motion of parts, or a deformation. ``motion[k]`` gives one step.
 
     Returns:
         ``(steps, z, y, x)``, as the input's kind of array.
@@ -35,12 +35,17 @@ def warp(x: Array | Mapping[Any, Array], vg: ToVolume, motion: ToPose | PartMoti
     grid = as_volume(vg)
     if isinstance(motion, PartMotion):
         bodies = list(motion.split(x, grid))
+    elif isinstance(motion, Deformation):
+        bodies = [(on_grid(x, grid, "x"), grid, motion.pose)]
     else:
         bodies = [(on_grid(x, grid, "x"), grid, as_pose(motion, "motion"))]
     if grid.num_steps > 1 or any(v.ndim != 3 or pose.matrix.ndim != 3 for v, _, pose in bodies):
         raise ValueError("warp takes one volume, one motion and a grid vg that stands still.")
-    steps = zip(*(_moved(*body, grid) for body in bodies), strict=True)
-    result = torch.stack([sum(parts[1:], parts[0]) for parts in steps])
+    if isinstance(motion, Deformation):
+        result = torch.stack([*_deformed(bodies[0][0], grid, motion)])
+    else:
+        steps = zip(*(_moved(*body, grid) for body in bodies), strict=True)
+        result = torch.stack([sum(parts[1:], parts[0]) for parts in steps])
     given = next(iter(x.values())) if isinstance(x, Mapping) else x
     is_flat = given is x and arrays.as_tensor(x, "x").ndim == 2
     return arrays.like(result[:, 0] if is_flat else result, given)
@@ -48,12 +53,29 @@ def warp(x: Array | Mapping[Any, Array], vg: ToVolume, motion: ToPose | PartMoti
 
 def _moved(x: Tensor, own: Volume, pose: Pose, target: Volume) -> Iterator[Tensor]:
     """``x``, which lies on the grid ``own``, at each step of ``pose`` on the grid ``target``."""
+    for points in _origins(x, own, pose, target):
+        yield grid_sample(x[None, None], points, align_corners=False)[0, 0]
+
+
+def _deformed(x: Tensor, grid: Volume, motion: Deformation) -> Iterator[Tensor]:
+    """``x`` at each step of ``motion``, on its own grid."""
+    _checks.same_device(x=x, motion=None if motion.device.type == "cpu" else motion.device)
+    grid = grid.placed().to("cpu")
+    to_cube = torch.linalg.inv(_from_cube(grid)[:3, :3]).flip(0).to(x)
+    for step, points in enumerate(_origins(x, grid, motion.pose, grid)):
+        field = torch.tensordot(motion.signals[step].double(), motion.fields.double(), 1)
+        u = Deformation(field[None], [[1]], motion.grid).on_grid(grid).to(x) @ to_cube.T
+        u = grid_sample(u.movedim(-1, 1), points, padding_mode="border", align_corners=False)
+        yield grid_sample(x[None, None], points - u.movedim(1, -1), align_corners=False)[0, 0]
+
+
+def _origins(x: Tensor, own: Volume, pose: Pose, target: Volume) -> Iterator[Tensor]:
+    """For each step, where in the cube of ``own`` each voxel of ``target`` has come from."""
     _checks.same_device(x=x, motion=None if pose.device.type == "cpu" else pose.device)
     back = pose.inv.matrix.to(x.device)
     maps = torch.linalg.solve(_from_cube(own).to(back), back @ _from_cube(target).to(back))
     for each in maps[:, [2, 1, 0]][:, :, [2, 1, 0, 3]].to(x):  # torch's order is (x, y, z)
-        points = affine_grid(each[None], [1, 1, *target.shape], align_corners=False)
-        yield grid_sample(x[None, None], points, align_corners=False)[0, 0]
+        yield affine_grid(each[None], [1, 1, *target.shape], align_corners=False)
 
 
 def _from_cube(grid: Volume) -> Tensor:

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from .. import arrays
-from .._typing import Array, ToPose
-from ..geometry import PartMotion, Volume
+from .._typing import Array, ToMotion, ToPose
+from ..geometry import Deformation, PartMotion, Volume
 from ..geometry.orbit import at_rest, sub_volume
 from ..operators import Operator, check_operator, checks, sharding
 from ..progress import Monitor
@@ -25,7 +25,7 @@ from .settings import FDK
 def fdk(
     A: Operator,
     y: Array,
-    pose: ToPose | PartMotion | None = None,
+    pose: ToMotion | None = None,
     *,
     window: str = "ram-lak",
     cutoff: float = 1.0,
@@ -44,7 +44,8 @@ def fdk(
         y: ``(..., rows, views, columns)`` line integrals. Of a memory map, or any array that
             loads when sliced, only the rows that the volume needs are read, a few views at a time.
         pose: The object's pose: one for all views, or one for each. With a ``PartMotion`` each
-            part is reconstructed in its own pose, and the rest is zero.
+            part is reconstructed in its own pose, and the rest is zero. With a
+            ``Deformation`` each voxel takes its value from where it lay in each view.
         window: ``"ram-lak"``, ``"shepp-logan"``, ``"cosine"``, ``"hamming"`` or ``"hann"``, from
             the sharpest to the least noisy.
         cutoff: Where the window ends, as a fraction of the detector's Nyquist frequency.
@@ -77,7 +78,7 @@ def fdk(
 def quiet_fdk(
     A: Operator,
     y: Array,
-    pose: ToPose | PartMotion | None = None,
+    pose: ToMotion | None = None,
     *,
     window: str = "ram-lak",
     cutoff: float = 1.0,
@@ -90,7 +91,7 @@ def quiet_fdk(
 def _fdk(
     A: Operator,
     y: Array,
-    pose: ToPose | PartMotion | None,
+    pose: ToMotion | None,
     window: str,
     cutoff: float,
     pad: float,
@@ -125,9 +126,13 @@ def _fdk(
         torch.set_grad_enabled(is_tracked),
         Monitor("fdk", A.volume.shape[0], progress, None) as bar,
     ):
-        volume, geometry = at_rest(A.volume, A.geometry, pose)
+        bends = pose if isinstance(pose, Deformation) else None
+        volume, geometry = at_rest(A.volume, A.geometry, pose if bends is None else bends.pose)
+        if bends is not None:
+            checks.still_volume(A.volume)
+            bends = bends.carried(A.volume, volume)
         scan = ScanFilter(volume, geometry, window, cutoff, pad)
-        work = _Backprojection(A, scan, data, Coverage(scan, volume), bar)
+        work = _Backprojection(A, scan, data, Coverage(scan, volume), bar, bends)
         if out is None:
             x = work.slab(volume)
             out = A.like_volume(x.movedim(-3, 0) if A.is_2d else x, y)
@@ -142,9 +147,16 @@ class _Backprojection:
     """Reads, filters and backprojects what a part of the volume needs, a few views at a time."""
 
     def __init__(
-        self, A: Operator, scan: ScanFilter, data: Any, coverage: Coverage, bar: Monitor
+        self,
+        A: Operator,
+        scan: ScanFilter,
+        data: Any,
+        coverage: Coverage,
+        bar: Monitor,
+        bends: Deformation | None,
     ) -> None:
         self.scan, self.data, self.coverage, self.bar = scan, data, coverage, bar
+        self.bends = bends
         self.A, self.own, self.add_up = A.share(data, scan.geometry.vectors)
         self.shared = None if self.A is A else A.kernels
         self.step = max(FDK.least_views, arrays.view_chunks(data.shape)[0].stop)
@@ -168,16 +180,23 @@ class _Backprojection:
         return total
 
     def _sum(self, volume: Volume, views: slice, redundancy: Tensor | None, work: float) -> Tensor:
-        total = None
+        total, swept = None, volume if self.bends is None else _swept(volume, self.bends)
         with sharding.together(self.shared, self.scan.geometry.vectors):
             for chunk in _slices(views, self.step):
-                if (rows := self.scan.rows_for(volume, chunk)) is not None:
+                if (rows := self.scan.rows_for(swept, chunk)) is not None:
                     geometry = self.scan.geometry_of(chunk, rows)
                     B = self.A.replace(volume=volume[chunk], geometry=geometry, model="astra")
-                    y = self._filtered(chunk, rows, redundancy)
-                    total = B.T(y) if total is None else total.add_(B.T(y))
+                    x = self._back(B, self._filtered(chunk, rows, redundancy), chunk)
+                    total = x if total is None else total.add_(x)
                 self.bar.advance(work * (chunk.stop - chunk.start) / (views.stop - views.start))
         return self.add_up(self._zeros(volume) if total is None else total)
+
+    def _back(self, B: Operator, y: Tensor, views: slice) -> Tensor:
+        if self.bends is None:
+            return B.T(y)
+        own = self.bends[views] if len(self.bends) > 1 else self.bends
+        still = Volume(B.volume.shape, B.volume.center[0], B.volume.basis[0])
+        return B.replace(volume=still).unweighted_backprojection(y, own)
 
     def _filtered(self, views: slice, rows: Tensor, redundancy: Tensor | None) -> Tensor:
         y = self.scan.sample(functools.partial(self._read, views), views, rows)
@@ -199,6 +218,15 @@ class _Backprojection:
 
     def _zeros(self, volume: Volume) -> Tensor:
         return self.like.new_zeros(*self.data.shape[:-3], *volume.shape)
+
+
+def _swept(volume: Volume, motion: Deformation) -> Volume:
+    """A box that holds the volume's matter in every view."""
+    shape = torch.tensor(volume.shape)
+    reach = motion.bound(torch.linalg.inv(volume.basis[0].cpu()))
+    return Volume(
+        volume.shape, volume.center, volume.basis * (1 + 2 * reach / shape).to(volume.basis)
+    )
 
 
 def _slices(whole: slice, step: int) -> Iterator[slice]:

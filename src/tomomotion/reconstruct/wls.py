@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .. import _checks, arrays
-from .._typing import Array, ToPose
-from ..geometry import PartMotion
+from .._typing import Array, ToMotion
+from ..geometry import Deformation, PartMotion
 from ..geometry.orbit import NoOrbitError, at_rest
 from ..operators import Operator, check_operator
 from ..progress import Monitor
@@ -26,7 +26,7 @@ def wls(
     A: Operator,
     y: Array,
     weights: Array | float | None = None,
-    pose: ToPose | PartMotion | None = None,
+    pose: ToMotion | None = None,
     iterations: int = 20,
     *,
     photons: Array | float | None = None,
@@ -54,7 +54,8 @@ def wls(
         weights: The inverse variances ``w``, of any shape that broadcasts to that of ``y``. A pixel
             of weight zero is ignored, even if it is NaN. By default all are equal.
         photons: Instead of ``weights``, the count in air, which sets ``w = photons · exp(−y)``.
-        pose: The object's pose: one for all views, or one for each.
+        pose: The object's pose: one for all views, or one for each. It may also be a
+            ``PartMotion`` or a ``Deformation``.
         iterations: The most to run. Each projects and backprojects once, and with ``nonnegative``
             projects once more.
         penalty: The strength of smoothing, whatever the units and the dose: ``β`` is this times the
@@ -99,9 +100,8 @@ def wls(
     data = data.where(w > 0, 0.0)
     if not data.isfinite().all():
         raise ValueError("y holds NaN or infinity; fill those pixels in, or give them zero weight.")
-    if isinstance(pose, PartMotion):
-        volume, B = A.volume, cast(Operator, _InParts(A.replace(), pose))
-        initial = data.new_zeros(A.domain_shape) if initial is None else initial
+    if isinstance(pose, PartMotion | Deformation):
+        volume, B = A.volume, cast(Operator, _NotRigid(A.replace(), pose))
     else:
         volume, geometry = at_rest(A.volume, A.geometry, pose)
         B = A.replace(volume=volume, geometry=geometry)
@@ -144,10 +144,10 @@ def wls(
     return A.like_volume(solver.x / voxel, y)
 
 
-class _InParts:
-    """What the solver needs of an operator, for an object whose parts move."""
+class _NotRigid:
+    """What the solver needs of an operator, for an object that is not rigid."""
 
-    def __init__(self, A: Operator, motion: PartMotion) -> None:
+    def __init__(self, A: Operator, motion: PartMotion | Deformation) -> None:
         self.A, self.volume, self.motion = A, A.volume, motion
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -183,13 +183,15 @@ def _start(
 
 
 def _filled_fdk(A: Operator, y: Tensor, is_known: Tensor) -> Tensor:
+    A, motion = (A.A, A.motion) if isinstance(A, _NotRigid) else (A, None)
     if not is_known.all():
         is_known = is_known.expand_as(y)
         views = is_known.any(2).any(0).nonzero()[:, 0].tolist()
         A, y = A.replace(volume=A.volume[views], geometry=A.geometry[views]), y[:, views]
+        motion = motion if motion is None or len(motion) == 1 else motion[views]
         fill_in(y, is_known[:, views])
     try:
-        return quiet_fdk(A, y)
+        return quiet_fdk(A, y, motion)
     except NoOrbitError:
         return y.new_zeros(A.volume.shape)
 

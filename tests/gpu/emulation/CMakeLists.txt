@@ -2,6 +2,7 @@
 
 set(TOMOMOTION_SANITIZER address CACHE STRING "The emulated kernels' -fsanitize=, if any")
 set(sources ${PROJECT_SOURCE_DIR}/cuda)
+set(kernels ${sources}/kernels.cu ${sources}/deformed.cu)
 
 include_directories(. ${PROJECT_SOURCE_DIR}/csrc)
 add_compile_options(-fno-strict-aliasing -Wall -Wno-unknown-pragmas)
@@ -11,10 +12,10 @@ set_target_properties(emulated PROPERTIES OUTPUT_NAME _cuda)
 target_compile_definitions(emulated PRIVATE TM_ARCHITECTURES="emulated")
 set_source_files_properties(${sources}/module.cpp PROPERTIES COMPILE_OPTIONS -O0)
 set_source_files_properties(runtime.cpp PROPERTIES COMPILE_OPTIONS "-O2;-fcf-protection=none")
-set_source_files_properties(${sources}/kernels.cu PROPERTIES LANGUAGE CXX)
+set_source_files_properties(${kernels} PROPERTIES LANGUAGE CXX)
 
 foreach(real float double)
-  add_library(emulated_${real} OBJECT ${sources}/kernels.cu)
+  add_library(emulated_${real} OBJECT ${kernels})
   target_compile_definitions(emulated_${real} PRIVATE TM_REAL=${real})
   target_compile_options(emulated_${real} PRIVATE -O1 -g1)
   if(TOMOMOTION_SANITIZER)

@@ -1,0 +1,154 @@
+// The arrays that the deformed models read and write, a few neighbouring values at a time.
+#pragma once
+
+#include <vector>
+
+#include "cpu/pairs.h"
+#include "models/deformed_rays.h"
+
+namespace tomo::cpu::TM_ISA {
+
+// Adds each lane's four values to those at base + stride * offset.
+template <int stride, class T>
+TM_FN void add_fours(const Offsets<T>& offsets, T* base, const Four<T>& values) {
+  alignas(kVectorBytes) T by_lane[4 * Lanes<T>::size];
+  store_by_lane(by_lane, values);
+  keep_in_memory(by_lane);
+  unrolled<Lanes<T>::size>([&](auto lane) TM_INLINE {
+    add_run<4>(base + stride * std::size_t(offsets[lane]), by_lane + 4 * lane);
+  });
+}
+
+// One view's lattice: see lattice.h.
+template <class T>
+struct Nodes {
+  using V = Lanes<T>;
+  static constexpr int kAhead = 8;
+  T* data;
+
+  struct Corner {
+    T* data;
+    Offsets<T> offsets;  // doubled, since an address can scale an offset by 8 bytes at most
+
+    TM_FN Node<V> read(int offset) const {
+      auto [four] = gather_fours<2>(offsets, data + 4 * offset);
+      return {{four[0], four[1], four[2]}, four[3]};
+    }
+    TM_FN void add(int offset, const Node<V>& n) const {
+      add_fours<2>(offsets, data + 4 * offset, {n.shift.z, n.shift.y, n.shift.x, n.growth});
+    }
+  };
+
+  TM_FN Corner at(const V& index) const { return {data, Offsets<T>(2 * index.truncated())}; }
+  TM_FN void locate(Corner& corner, const V& index) const {
+    corner.data = data, corner.offsets.set(2 * index.truncated());
+  }
+};
+
+// A zero-padded copy of some planes of a volume, or of an image, in which the 2x2 values of a cell
+// lie together. Cells that are only read overlap. Those that are `written` do not, since a load
+// that straddles a recent store stalls.
+template <class T, bool written>
+class Cells {
+  using V = Lanes<T>;
+  static constexpr int kStride = written ? 4 : 2;
+
+ public:
+  // Where the copy lies. Positions are clamped into its padding.
+  struct Layout {
+    T* data;
+    Window<T> window;
+    T low_z, high_z;
+    int cells, first_plane;
+  };
+
+  // One thread's way to the copy.
+  struct Access : Layout {
+    static constexpr int kAhead = Lattice::kMostSpacing, kScale = kStride / 2;
+    Offsets<T> slots[Nodes<T>::kAhead * Lattice::kMostSpacing];
+    int selected;
+
+    TM_FN explicit Access(const Layout& layout) : Layout(layout) {}
+
+    TM_FN void plan(int slot, const Vec3<V>& at) {
+      const auto plane = clamp(at.z, V(this->low_z), V(this->high_z)).floored() - this->first_plane;
+      slots[slot].set(kScale * (plane * this->cells + this->window.offsets_around(at.y, at.x)));
+    }
+    TM_FN Cube<V> read(int slot, const Vec3<V>&) const {
+      auto [below, above] = gather_fours<2>(slots[slot], this->data, next_plane());
+      return {quad(below), quad(above)};
+    }
+    TM_FN void add(int slot, const Vec3<V>&, const Cube<V>& cube) const {
+      add_fours<2>(slots[slot], this->data, four(cube.below));
+      add_fours<2>(slots[slot], next_plane(), four(cube.above));
+    }
+
+    TM_FN void plan(int slot, const V& row, const V& col) {
+      slots[slot].set(kScale * this->window.offsets_around(row, col));
+    }
+    TM_FN void select(int slot) { selected = slot; }
+    friend TM_FN Quad<V> pixel_quad(const Access& image, const V&, const V&) {
+      return quad(gather_fours<2>(image.slots[image.selected], image.data)[0]);
+    }
+    TM_FN void add(const V&, const V&, const Quad<V>& q) const {
+      add_fours<2>(slots[selected], this->data, four(q));
+    }
+
+    TM_FN T* next_plane() const { return this->data + Index(kStride) * this->cells; }
+    static TM_FN Quad<V> quad(const Four<T>& f) { return {{f[0], f[2]}, {f[1], f[3]}}; }
+    static TM_FN Four<T> four(const Quad<V>& q) {
+      return {q.near.low, q.far.low, q.near.high, q.far.high};
+    }
+  };
+
+  // Stands for the planes from `first` up to `end` of a volume.
+  Layout of_volume(T* volume, const Vec3<Index>& shape, Index first, Index end) {
+    return place(volume + first * shape.y * shape.x, {end - first, shape.y, shape.x}, shape.x,
+                 first, 2);
+  }
+
+  Layout of_image(T* projections, const Scan& scan, Index view) {
+    return place(projections + scan.pixel(0, view, 0), {1, scan.rows, scan.cols},
+                 scan.views * scan.cols, 0, 0);
+  }
+
+  // Adds what was written to the array that the copy stands for.
+  void flush() {
+    for_each_row([&](T* row, const T* cell) {
+      const T* before = cell - kStride * pitch_;
+      for (Index x = 0; x < size_.x; ++x, cell += kStride, before += kStride)
+        row[x] += (cell[0] + before[1]) + (cell[2 - kStride] + before[3 - kStride]);
+    });
+  }
+
+ private:
+  Layout place(T* array, const Vec3<Index>& size, Index row_stride, Index first, Index padding) {
+    array_ = array, size_ = size, row_stride_ = row_stride, padding_ = padding;
+    pitch_ = (size.x + 4) | 1, cells_ = pitch_ * (size.y + 3);
+    data_.assign(kStride * cells_ * (size.z + 2 * padding), T(0));
+    if constexpr (!written) {
+      for_each_row([&](const T* row, T* cell) {
+        T* before = cell - kStride * pitch_;
+        for (Index x = 0; x < size_.x; ++x) cell[kStride * x] = before[kStride * x + 1] = row[x];
+      });
+    }
+    const Window<T> window{T(-2), T(size.y), T(-2), T(size.x), int(pitch_), int(2 * pitch_ + 2)};
+    return {data_.data(), window, T(first - 2), T(first + size.z), int(cells_), int(first - 2)};
+  }
+
+  // Calls visit(row of the array, the cell whose corner is that row's first value).
+  template <class Visit>
+  void for_each_row(Visit&& visit) {
+    for (Index z = 0; z < size_.z; ++z)
+      for (Index y = 0; y < size_.y; ++y)
+        visit(array_ + (z * size_.y + y) * row_stride_,
+              data_.data() + kStride * ((z + padding_) * cells_ + (y + 2) * pitch_ + 2));
+  }
+
+  std::vector<T> data_;
+  T* array_;
+  Vec3<Index> size_;
+  Index row_stride_, padding_, pitch_, cells_;
+};
+
+}  // namespace tomo::cpu::TM_ISA

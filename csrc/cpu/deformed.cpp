@@ -1,0 +1,225 @@
+// The CPU's loops for a deformed object, for one instruction set and one number type, TM_REAL.
+//
+// As in the rigid loops, each task owns what it writes, so results do not depend on the threads.
+#include "common/deformed.h"
+
+#include "cpu/batch.h"
+#include "cpu/cells.h"
+#include "cpu/kernels.h"
+
+namespace tomo::cpu::TM_ISA {
+namespace {
+
+template <class T>
+class Backend {
+  using V = Lanes<T>;
+  using Read = Cells<T, false>;
+  using Written = Cells<T, true>;
+  static constexpr Index kBandRows = 16, kBatchViews = 64;
+
+ public:
+  Backend(Team& team, const Call& call)
+      : team_(team), job_(Job<T>::of(call)), arrays_(Lattices<T>::of(call.deformation)) {}
+
+  void rays(Operation operation) {
+    if (operation == Operation::backproject) return spread_rays();
+    const Scan& scan = job_.scan;
+    const Index planes = slab_planes(), bands = parts(scan.rows, kBandRows);
+    std::vector<Change<double>> moments(scan.views);
+    Read copy;
+    for (Index first = 0; first < scan.shape.z; first += planes) {
+      const Pair<Index> slab{first, minimum(first + planes, scan.shape.z)};
+      const auto layout = copy.of_volume(job_.volume, scan.shape, slab.low, slab.high);
+      if (operation == Operation::project) {
+        team_.run(scan.views * bands, [&](Index task, int) {
+          typename Read::Access voxels(layout);
+          const auto visit = [&](const auto& ray, T* row, Index col)
+                                 TM_INLINE { ray.integral(voxels).add_to(row, col, scan.cols); };
+          for_each_ray<false>(task / bands, task % bands, slab, visit);
+        });
+      } else {
+        team_.run(scan.views, [&](Index view, int) {
+          typename Read::Access voxels(layout);
+          Nodes<T> gradient{arrays_.gradient + arrays_.start(view)};
+          for (Index band = 0; band < bands; ++band) {
+            Change<V> total{};
+            for_each_ray<true>(view, band, slab, [&](const auto& ray, T*, Index) TM_INLINE {
+              total = total + ray.differentiate(voxels, gradient);
+            });
+            moments[view] = moments[view] + sum(total);
+          }
+        });
+      }
+    }
+    for (Index view = 0; operation == Operation::gradient && view < scan.views; ++view)
+      job_.store_gradient(view, moments[view]);
+  }
+
+  void invert() {
+    team_.run(job_.scan.views, [&](Index view, int) {
+      const Lattice lattice = arrays_.lattice;
+      const Nodes<T> nodes{arrays_.nodes + arrays_.start(view)};
+      const Nodes<T> inverse{arrays_.inverse + arrays_.start(view)};
+      const auto fill = [&](auto&& make) TM_INLINE {
+        for (int first = 0; first < lattice.count(); first += V::size) {
+          Node<V> n = make(minimum(V::count_from(T(first)), V(T(lattice.count() - 1))));
+          T by_lane[4 * V::size];
+          store_by_lane(by_lane, Four<T>{n.shift.z, n.shift.y, n.shift.x, n.growth});
+          std::copy_n(by_lane, 4 * minimum(V::size, lattice.count() - first),
+                      inverse.data + 4 * first);
+        }
+      };
+      fill([&](const V& index)
+               TM_INLINE { return Node<V>{inverse_shift<T>(lattice, nodes, index), V(0)}; });
+      if (!arrays_.grows) return;
+      fill([&](const V& index) TM_INLINE {
+        return Node<V>{inverse.at(index).read(0).shift, growth<T>(lattice, inverse, index)};
+      });
+    });
+  }
+
+  template <class Model>
+  void voxels(Operation operation) {
+    if (operation == Operation::backproject) return gather_voxels<Model>();
+    const Scan& scan = job_.scan;
+    const auto for_each_column = [&](Index index, const View<T>& view, auto&& visit) TM_INLINE {
+      const Nodes<T> inverse{arrays_.inverse + arrays_.start(index)};
+      for (Index z = 0; z < scan.shape.z; ++z)
+        for (Index x = 0; x < scan.shape.x; x += V::size) {
+          const T* plane = job_.volume + z * scan.shape.y * scan.shape.x;
+          visit(column<Model>(inverse, view, z, x), [&](int y) TM_INLINE {
+            return V::load(plane + y * scan.shape.x, x, scan.shape.x);
+          });
+        }
+    };
+    team_.run(scan.views, [&](Index index, int) {
+      const View<T> view = prepared(index);
+      if (operation == Operation::project) {
+        Written copy;
+        typename Written::Access image(copy.of_image(job_.projections, scan, index));
+        for_each_column(index, view, [&](const auto& column, const auto& voxel) TM_INLINE {
+          column.splat(voxel, image);
+        });
+        return copy.flush();
+      }
+      Read copy;
+      typename Read::Access image(copy.of_image(job_.projections, scan, index));
+      Nodes<T> gradient{arrays_.gradient + arrays_.start(index)};
+      Change<double> moments{};
+      for_each_column(index, view, [&](const auto& column, const auto& voxel) TM_INLINE {
+        DetectorMoments<Model, V> total{};
+        column.differentiate(voxel, image, gradient, total);
+        moments = moments + sum(whole(total.moments(view)));
+      });
+      job_.store_gradient(index, moments);
+    });
+  }
+
+ private:
+  TM_NOINLINE View<T> prepared(Index view) const {
+    return prepare_view<T>(job_.scan, view);
+  }
+
+  // Rays near a slab's faces are followed for its neighbour too, so slabs are thick.
+  Index slab_planes() const {
+    const Vec3<Index> shape = job_.scan.shape;
+    return maximum<Index>((1 << 23) / (shape.y * shape.x), 24);
+  }
+
+  // Calls visit(ray, row of the image, column) for a band of a view's rows. If `weighted`, the
+  // rays have their pixels' values for weights.
+  template <bool weighted, class Visit>
+  TM_FN void for_each_ray(Index index, Index band, const Pair<Index>& slab, Visit&& visit) const {
+    const Scan& scan = job_.scan;
+    const View<T> view = prepared(index);
+    const Lattice lattice = arrays_.lattice;
+    const Nodes<T> nodes{arrays_.nodes + arrays_.start(index)};
+    const Vec3<T> low{T(slab.low), 0, 0};
+    const Vec3<T> high{T(slab.high - 1), T(scan.shape.y - 1), T(scan.shape.x - 1)};
+    for (Index col = 0; col < scan.cols; col += V::size)
+      for (Index row = band * kBandRows; row < minimum((band + 1) * kBandRows, scan.rows); ++row) {
+        T* pixels = job_.projections + scan.pixel(row, index, 0);
+        const V cols = V::count_from(T(col)), majors = major_axis(view, V(T(row)), cols);
+        const V weights = weighted ? V::load(pixels, col, scan.cols) : V(1);
+        for (int major = 0; major < 3; ++major) {
+          const auto is_own = majors == T(major) && cols < T(scan.cols);
+          if (!any(is_own)) continue;
+          Ray<V> ray = make_ray(view, major, V(T(row)), cols);
+          const V weight = select(is_own, weights, V(0));
+          visit(BentRay<T, V, Nodes<T>>(lattice, nodes, view, ray, weight, low, high), pixels, col);
+        }
+      }
+  }
+
+  // A task is a slab of the volume. It gets the same terms in the same order, however thick it is.
+  void spread_rays() {
+    const Scan& scan = job_.scan;
+    const Index planes = minimum(slab_planes(), parts(scan.shape.z, team_.size()));
+    for (Index from = 0; from < scan.views; from += kBatchViews) {
+      team_.run(parts(scan.shape.z, planes), [&](Index task, int) {
+        const Pair<Index> slab{task * planes, minimum((task + 1) * planes, scan.shape.z)};
+        Written copy;
+        typename Written::Access voxels(
+            copy.of_volume(job_.volume, scan.shape, slab.low, slab.high));
+        for (Index band = 0; band < parts(scan.rows, kBandRows); ++band)
+          for (Index view = from; view < minimum(from + kBatchViews, scan.views); ++view)
+            for_each_ray<true>(view, band, slab,
+                               [&](const auto& ray, T*, Index) TM_INLINE { ray.spread(voxels); });
+        copy.flush();
+      });
+    }
+  }
+
+  template <class Model>
+  TM_FN auto column(const Nodes<T>& inverse, const View<T>& view, Index z, Index x) const {
+    return BentColumn<Model, T, V, Nodes<T>>{
+        arrays_.lattice, inverse, view, T(z), V::count_from(T(x)), 0, int(job_.scan.shape.y)};
+  }
+
+  // A task is a plane of the volume, for a few views.
+  template <class Model>
+  void gather_voxels() {
+    const Scan& scan = job_.scan;
+    const Index most = clamp<Index>((1 << 21) / (scan.rows * scan.cols), 1, 8);
+    std::vector<Read> copies(most);
+    std::vector<typename Read::Layout> images(most);
+    for_each_batch(job_, most, [&](const Batch<T>& batch) {
+      team_.run(batch.size(), [&](Index n, int) {
+        images[n] = copies[n].of_image(job_.projections, scan, batch.first + n);
+      });
+      team_.run(scan.shape.z, [&](Index z, int) {
+        std::vector<V> totals(scan.shape.y);
+        for (Index x = 0; x < scan.shape.x; x += V::size) {
+          std::fill(totals.begin(), totals.end(), V(0));
+          for (Index n = 0; n < batch.size(); ++n) {
+            const View<T> view = batch.views[n];  // a copy, which a store cannot alias
+            const Nodes<T> inverse{arrays_.inverse + arrays_.start(batch.first + n)};
+            typename Read::Access image(images[n]);
+            V* to = totals.data();
+            column<Model>(inverse, view, z, x).gather(image, [&](int y, const V& value) TM_INLINE {
+              to[y] += value;
+            });
+          }
+          for (Index y = 0; y < scan.shape.y; ++y)
+            totals[y].add_to(job_.volume + (z * scan.shape.y + y) * scan.shape.x, x, scan.shape.x);
+        }
+      });
+    });
+  }
+
+  Team& team_;
+  Job<T> job_;
+  Lattices<T> arrays_;
+};
+
+}  // namespace
+
+template <class T>
+void run_deformed(Team& team, const Call& call) {
+  Backend<T> backend(team, call);
+  dispatch_deformed(backend, call);
+}
+
+template void run_deformed<TM_REAL>(Team&, const Call&);
+
+}  // namespace tomo::cpu::TM_ISA
