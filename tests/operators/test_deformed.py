@@ -92,8 +92,8 @@ def test_fdk_and_wls_undo_the_deformation_on_any_grid(breathing):
     vg, pg, bent, x, y = breathing
     A = tm.operator(vg, pg)
     whole, still = tm.fdk(A, y, pose=bent), tm.fdk(A, A(x))
-    assert (tm.fdk(A, y, pose=bent.pose) - x).norm() > 2 * (still - x).norm()
-    assert (whole - x).norm() < 1.3 * (still - x).norm()
+    assert (tm.fdk(A, y, pose=bent.pose) - x).norm() > 3 * (still - x).norm()
+    assert (whole - x).norm() < 1.5 * (still - x).norm()  # FDK's weights ignore the bending
     found = tm.wls(A, y.float().numpy(), pose=bent, iterations=4, nonnegative=True)
     assert np.linalg.norm(found - x.numpy()) < 0.1 * x.norm()
     slab = tm.operator(tm.Volume((2, 32, 32), (3, 0, 0), np.eye(3)), pg)
@@ -146,7 +146,7 @@ def test_batches_outputs_supersampling_and_two_dimensions():
 
     vg = astra.create_vol_geom(16, 16)
     flat = tm.operator(vg, astra.create_proj_geom("fanflat", 1, 30, [0, 1, 2], 60, 20))
-    shift = tm.Deformation(np.zeros((1, 1, 2, 2, 3)) + (0, 2, -1), [[1]], vg)
+    shift = tm.Deformation(np.full((1, 1, 2, 2, 3), (0, 2, -1)), [[1]], vg)
     image, rigid = blob((16, 16)), tm.Pose((0, 2, -1))
     assert_close(flat(image, pose=shift), flat(image, pose=rigid))
     assert_close(flat.T(flat(image), pose=shift), flat.T(flat(image), pose=rigid))

@@ -42,7 +42,7 @@ class Deformation:
         pose: The rigid part.
 
     Example:
-        >>> lift = np.zeros((1, 2, 2, 2, 3)) + (1, 0, 0)
+        >>> lift = np.full((1, 2, 2, 2, 3), (1, 0, 0))
         >>> motion = tm.Deformation(lift, [[0], [3]], tm.Volume(8, (0, 0, 0), np.eye(3)))
         >>> motion.transform_point((0, 1, 2)).round(decimals=6).tolist()
         [[0.0, 1.0, 2.0], [3.0, 1.0, 2.0]]
@@ -70,7 +70,6 @@ class Deformation:
         for name, values in (("fields", fields), ("signals", signals)):
             if inputs.is_at_hand(values) and not values.isfinite().all():
                 raise ValueError(f"{name} holds NaN or infinity.")
-        _checks.same_device(fields=fields, signals=signals)
         self.fields, self._signals, self._picked = fields, signals, torch.arange(len(signals))
         self.grid = as_volume(volume_geometry).placed().to("cpu")
         if self.grid.num_steps > 1:
@@ -80,11 +79,11 @@ class Deformation:
     @property
     def signals(self) -> Tensor:
         """``(steps, count)``."""
-        return self._signals[send(self._picked, self._signals.device)]
+        return send(self._signals[send(self._picked, self._signals.device)], self.device)
 
     @property
     def device(self) -> torch.device:
-        """Where the fields and signals are."""
+        """Where the fields are; the signals follow them."""
         return self.fields.device
 
     @property

@@ -77,6 +77,17 @@ def call(
     )
 
 
+def field_gradient(A: Description, x: Tensor, y: Tensor, motion: Deformation) -> Tensor:
+    """The gradient of ``⟨y, A x⟩`` in ``motion.fields``, without projecting first."""
+    vectors, metric = A.locate(motion.pose, x.device, "x")
+    with torch.inference_mode(False), torch.enable_grad():
+        leaf = motion.fields.clone().requires_grad_()
+        layout, fields = lattice.sample(Deformation(leaf, motion.signals, motion.grid), A.volume)
+    scene = _Scene(A.system("joseph"), layout, metric, True)
+    slope = _Gradient.apply(scene, x, y, vectors, fields.detach().to(x), motion.signals.to(x))[1]
+    return torch.autograd.grad(fields, leaf, slope.to(fields))[0]
+
+
 class _Linear(Function):
     """``M x`` or ``Mᵀ y``, with first derivatives."""
 

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -70,23 +70,28 @@ def through_inverse(lattice: Lattice) -> Tensor:
     """
     assert lattice.inverse is not None
     assert lattice.gradient is not None
-    nodes, spacing = lattice.nodes, lattice.nodes.new_tensor(lattice.spacing)
+    nodes = lattice.nodes
+
+    def constant(values: Sequence[int]) -> Tensor:
+        return arrays.send(torch.tensor(values, dtype=nodes.dtype), nodes.device)
+
+    spacing = constant(lattice.spacing)
     shifts, gradient = lattice.inverse[..., :3], lattice.gradient[..., :3]
     if lattice.grows:
         gradient = gradient + _through_growth(shifts, lattice.gradient[..., 3:], lattice.spacing)
     shape = nodes.shape[1:4]
     places = torch.cartesian_prod(*(torch.arange(n).to(nodes) for n in shape))
     places = places + shifts.flatten(1, 3) / spacing
-    cells = places.floor().clamp(min=0).minimum(nodes.new_tensor(shape) - 2)
+    cells = places.floor().clamp(min=0).minimum(constant(shape) - 2)
     sides = (1 - (places - cells)).unbind(-1), (places - cells).unbind(-1)
-    first = (cells @ nodes.new_tensor([shape[1] * shape[2], shape[2], 1])).long()
+    first = (cells @ constant([shape[1] * shape[2], shape[2], 1])).long()
     first += math.prod(shape) * torch.arange(len(nodes), device=nodes.device)[:, None]
 
     corners, transposed = [], torch.eye(3).to(nodes).repeat(*first.shape, 1, 1)
     for corner in itertools.product((0, 1), repeat=3):
         z, y, x = (sides[side][axis] for axis, side in enumerate(corner))
         index = first + (corner[0] * shape[1] + corner[1]) * shape[2] + corner[2]
-        slopes = torch.stack([y * x, z * x, z * y], -1) * (2 * nodes.new_tensor(corner) - 1)
+        slopes = torch.stack([y * x, z * x, z * y], -1) * (2 * constant(corner) - 1)
         transposed -= (slopes / spacing)[..., None] * nodes.flatten(0, 3)[index][..., None, :3]
         corners.append((index.flatten(), z * y * x))
     solved = torch.linalg.solve_ex(transposed, gradient.flatten(1, 3))[0].nan_to_num(0, 0, 0)

@@ -225,6 +225,10 @@ class Operator:
         back = MODELS[self.model].back
         return deformed.call(self._description(), "backproject", back, y, motion, grows=False)
 
+    def field_gradient(self, x: Tensor, y: Tensor, motion: Deformation) -> Tensor:
+        """The gradient of ``⟨y, A x⟩`` in ``motion.fields``, for Joseph's projector."""
+        return deformed.field_gradient(self._description(), x, y, motion)
+
     def as_volume(self, value: Any, name: str = "volume") -> Tensor:
         """One volume for this operator, as a 3D tensor."""
         tensor = arrays.as_tensor(value, name)
