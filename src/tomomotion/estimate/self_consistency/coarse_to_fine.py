@@ -3,13 +3,15 @@
 import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ...operators import Operator
 from ...progress import Monitor
 from .gauss_newton import JointProblem, register_views, select_state
 from .model_selection import select_model
-from .motion_model import WithBackground, parameters
+from .momentum import Momentum
+from .motion_model import WithBackground, parameters, trend_basis
 from .motion_prior import Prior
 from .pyramid import Pyramid, Scale, spread_views
 from .residual import NormalEquations
@@ -88,37 +90,34 @@ def refine(
     problem = previous.successor(A, *part)
     problem.reconstruct(SETTINGS.cg_iterations // 2)
     distance, pixel = Reprojection(problem, model, start), scale.pitch[1]
+
+    def length(change: Tensor) -> float:
+        moved = distance.of(problem.model.without_gauge(change, problem.model.varies), views)
+        return _rms(moved) / pixel
+
     for _ in range(SETTINGS.before_selection if (model.varies & ~varies).any() else 0):
         before = problem.state
         problem.step(SETTINGS.cg_iterations)
-        if (
-            _rms(distance.of(parameters(problem.state - before), views))
-            < SETTINGS.rough_tolerance * pixel
-        ):
+        if length(parameters(problem.state - before)) < SETTINGS.rough_tolerance:
             break
     problem, doubt = select_model(problem, model.varies)
     model = model.with_varying(problem.model.varies)
-    path = [parameters(problem.state)]
     most = most_steps(iterations, scale.columns)
-    share = work(iterations, scale.geometry.det_shape) / most
-    for steps in range(1, most + 1):
-        problem.step(SETTINGS.cg_iterations)
-        path.append(parameters(problem.state))
-        window = min(steps, SETTINGS.window)
-        pose = model.pose(parameters(_merged(problem, start)))
-        stage = f"{scale.columns} columns"
-        if monitor.step(problem.loss, model.frame.world_pose(pose), stage=stage, advance=share):
+    share, stage = work(iterations, scale.geometry.det_shape) / most, f"{scale.columns} columns"
+    solver = Momentum(problem, length)
+    for remaining in reversed(range(most)):
+        solver.step(SETTINGS.cg_iterations)
+        pose = model.frame.world_pose(model.pose(parameters(_merged(problem, start))))
+        stop = monitor.step(problem.loss, pose, stage=stage, advance=share)
+        if stop or solver.speed() < SETTINGS.tolerance:
+            monitor.advance(remaining * share)
             break
-        moved = _rms(distance.of(path[-1] - path[-1 - window], views))
-        if moved < SETTINGS.tolerance * window * pixel:
-            break
-    monitor.advance((most - steps) * share)
 
     state, equations, prior, last_step = _spread(problem, scale, model, start)
     unsettled = distance.of(last_step)
-    unsettled[views] = distance.of(path[-1] - path[-2], views)
+    unsettled[views] = distance.of(solver.last_step(), views)
     change = model.without_gauge(parameters(state - start), model.varies)
-    drift = problem.model.without_gauge(path[-1] - path[-1 - window], model.varies) / window
+    drift = problem.model.without_gauge(solver.velocity(), model.varies)
     # A solver that has not come to rest would go on for a while as it has.
     doubt += (SETTINGS.drift_steps * drift).square().mean(0)
     return Level(problem, state, equations, prior, change, unsettled / pixel, doubt)
@@ -138,9 +137,14 @@ def _spread(
 
 
 def _merged(problem: JointProblem, start: Tensor) -> Tensor:
-    """``start`` with the problem's own views, and the constant part, as it has them."""
-    state = start.clone()
-    state[problem.model.views], state[-1] = problem.state[:-1], problem.state[-1]
+    """``start`` with the problem's own views, and the constant part, as it has them.
+
+    The other views follow the trend of what has changed in those.
+    """
+    state, views = start.clone(), problem.model.views
+    trend = trend_basis(len(start) - 1, min(SETTINGS.trend_knots, len(views) // 4))
+    state[:-1] += trend @ torch.linalg.pinv(trend[views]) @ (problem.state[:-1] - start[views])
+    state[views], state[-1] = problem.state[:-1], problem.state[-1]
     return state
 
 

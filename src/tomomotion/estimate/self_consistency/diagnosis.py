@@ -42,30 +42,26 @@ def _other_steps(frame: Frame) -> Iterator[tuple[Tensor, str, float]]:
     """The steps from view to view under each common mistake, its remedy, and the loss to beat."""
     steps = frame.steps()
     arc = float(steps.abs().sum())
-    rivals = []
+    usual, rivals = SETTINGS.description, []
     if frame.geometry.is_cone:  # a parallel beam would only mirror the volume
-        rivals.append(
-            (-steps, "The scan turns the other way than its geometry says. Negate the angles")
-        )
-    for factor, amount in ((2.0, "twice"), (0.5, "half")):
+        advice = "The scan turns the other way than its geometry says. Negate the angles"
+        rivals.append((-steps, advice, usual))
+    ranges = (2.0, "twice", SETTINGS.twice_range), (0.5, "half", SETTINGS.half_range)
+    for factor, amount, fraction in ranges:
         if arc * factor < 1.1 * math.tau:
             advice = (
                 f"The views span about {math.degrees(arc * factor):.0f}°, {amount} what the "
                 "geometry says. Correct the range of the angles"
             )
-            rivals.append((factor * steps, advice))
-    rivals.append(
-        (steps.rad2deg(), "The angles were converted to radians twice. Convert them once")
-    )
+            rivals.append((factor * steps, advice, fraction))
+    advice = "The angles were converted to radians twice. Convert them once"
+    rivals.append((steps.rad2deg(), advice, usual))
     if arc > 2.1 * math.tau or steps.abs().median() > 1:
         # Whole turns between the views are lost in the geometry, so each count is a candidate.
         wholes = [(steps + math.tau * turns).deg2rad() for turns in range(-2, 3)]
         wholes.sort(key=lambda each: min(abs(each.abs().sum() - n * math.pi) for n in (1, 2)))
         advice = "The angles seem to be in degrees. Give them in radians, with numpy.radians"
-        rivals += [(each, advice) for each in (*wholes[:2], steps.deg2rad())]
-    for rival, advice in rivals:
+        rivals += [(each, advice, usual) for each in (*wholes[:2], steps.deg2rad())]
+    for rival, advice, fraction in rivals:
         if _PLAUSIBLE[0] < rival.abs().sum() < max(_PLAUSIBLE[1], 1.01 * arc):
-            # Anything fits better on half the arc, where fewer views are opposite.
-            is_half = math.isclose(rival.abs().sum(), arc / 2)
-            fraction = SETTINGS.half_range if is_half else SETTINGS.description
             yield rival, f"{advice}, and align again.", fraction

@@ -89,23 +89,22 @@ def find_faults(images: Iterable[Tensor]) -> Faults:
 
 def fill(y: Tensor, usable: Tensor) -> Tensor:
     """``(rows, views, columns)`` with the other pixels interpolated along rows, or else columns."""
-    if usable.all():
-        return y
-    y = y.where(usable, 0.0)
     for dim in (2, 0):
-        count = y.shape[dim]
-        index = torch.arange(count, device=y.device).view(-1, *[1] * (2 - dim))
-        before = index.where(usable, -1).cummax(dim).values
-        after = index.where(usable, count).flip(dim).cummin(dim).values.flip(dim)
-        before, after = before.where(before >= 0, after), after.where(after < count, before)
-        low, high = (y.gather(dim, end.clamp(0, count - 1).expand_as(y)) for end in (before, after))
-        y = torch.lerp(
-            low, high, ((index - before) / (after - before).clamp(min=1)).clamp(0, 1).to(y)
-        )
-        usable = usable.any(dim, keepdim=True).expand_as(usable)
         if usable.all():
             break
+        y, usable = fill_along(y, usable, dim), usable.any(dim, keepdim=True).expand_as(usable)
     return y
+
+
+def fill_along(y: Tensor, usable: Tensor, dim: int) -> Tensor:
+    """Three-dimensional ``y``, interpolated along ``dim`` where it is not usable; else zero."""
+    y, count = y.where(usable, 0.0), y.shape[dim]
+    index = torch.arange(count, device=y.device).view(-1, *[1] * (2 - dim))
+    before = index.where(usable, -1).cummax(dim).values
+    after = index.where(usable, count).flip(dim).cummin(dim).values.flip(dim)
+    before, after = before.where(before >= 0, after), after.where(after < count, before)
+    low, high = (y.gather(dim, end.clamp(0, count - 1).expand_as(y)) for end in (before, after))
+    return low.lerp(high, ((index - before) / (after - before).clamp(min=1)).clamp(0, 1).to(y))
 
 
 def line_integrals(y: Tensor, white: float | None) -> Tensor:

@@ -7,12 +7,12 @@ of their steps then already includes the motion's best answer to it.
 """
 
 import copy
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ...arrays import fetch, send, send_like
 from ...geometry import Volume
 from ...operators import Operator
 from .motion_model import WithBackground, parameters
@@ -23,16 +23,13 @@ from .schur import schur_solver
 from .support import continue_axially, enclose, transfer
 from .volume_prior import SETTINGS, VolumePrior
 
-Response = Callable[[Tensor], tuple[Tensor, Tensor]]
-"""From a change of the residual, the change of state that answers it and what then remains."""
-
 
 class _Direction(NamedTuple):
     """A change of the volume, and the changes that follow from it."""
 
     volume: Tensor
     penalty: Tensor  # of the gradient of the volume's prior
-    image: Tensor  # of the residual, with the motion held
+    image: Tensor  # of the residual, with the motion held, times the weights of the views
     state: Tensor
     residual: Tensor  # with the motion following
 
@@ -46,29 +43,35 @@ class Body(NamedTuple):
 
 
 class Linearised:
-    """The motion's part of a Gauss-Newton step, for a residual ``r`` with the Jacobian ``J``."""
+    """The motion's part of a Gauss-Newton step, for a residual ``r`` with the Jacobian ``J``.
+
+    Its results lie on the device of ``J``, so that conjugate gradients never wait for a GPU.
+    """
 
     def __init__(self, model: WithBackground, J: Tensor, hessian: Tensor, prior: Prior) -> None:
-        self.J, self.weights = J, prior.weights[:, None]
+        hessian = prior.weights[:, None, None] * hessian
+        self.solve = schur_solver(model, hessian, prior.variance / prior.inflation, J.device)
+        self.J, self.hessian = J, send(hessian, J.device)
+        self.weights = send(prior.weights[:, None], J.device)
         self.trust = (self.weights / self.weights.max()).to(J)
-        self.hessian = self.weights[:, :, None] * hessian
-        self.solve = schur_solver(model, self.hessian, prior.variance / prior.inflation)
 
     def newton_step(self, r: Tensor, state: Tensor) -> Tensor:
         """The change of ``state`` that is best for a fixed volume."""
+        state = send(state, self.J.device)
         present = (self.hessian @ parameters(state)[:, :, None])[:, :, 0]
         return self.solve(present - self._gradient(r)) - state
 
     def image(self, change: Tensor) -> Tensor:
         """``J d``: what a change of state does to the residual."""
-        return (parameters(change).to(self.J)[:, None] @ self.J)[:, 0]
+        return (send_like(parameters(change), self.J)[:, None] @ self.J)[:, 0]
 
     def respond(self, image: Tensor) -> tuple[Tensor, Tensor]:
+        """The change of state that answers a change of the residual, and what then remains."""
         change = self.solve(-self._gradient(image))
-        return change, image + self.image(change)
+        return change, self.image(change).add_(image)
 
     def _gradient(self, r: Tensor) -> Tensor:
-        return self.weights * (r[:, None] @ self.J.mT)[:, 0].double().cpu()
+        return self.weights * (r[:, None] @ self.J.mT)[:, 0]
 
 
 class JointProblem:
@@ -108,6 +111,7 @@ class JointProblem:
         self.x, self.loss = torch.zeros_like(self.coverage), 1.0
         if coarser is not None:
             self.x = transfer(*coarser, grid) * (self.coverage > 0)
+        self._is_empty = coarser is None
         self.losses: tuple[float, ...] = ()
         self._last: Tensor | None = None
 
@@ -134,14 +138,14 @@ class JointProblem:
     def reconstruct(self, iterations: int) -> None:
         """Improve the volume alone."""
         B, data = self.residual.operator(self.state), self.residual.data(self.state)
-        if not self.x.any():
+        if self._is_empty:
             # The level of a truncated object is what conjugate gradients would be slowest to find.
             uniform = self.residual.filter(B((self.coverage > 0).to(data)))
             self.x += (self.coverage > 0) * (_dot(uniform, data) / _dot(uniform, uniform)).relu()
+            self._is_empty = False
         self._continue_axially()
         r = self.residual.filter(B(self.x)) - data
         self.minimise(self.x, r, None, iterations)
-        self.loss = float(r.norm() / data.norm())
 
     def step(self, iterations: int) -> None:
         """Linearise in the motion, and improve both with so many conjugate gradients."""
@@ -153,9 +157,8 @@ class JointProblem:
         motion = Linearised(self.model, J, equations.hessian, self.prior)
         change = motion.newton_step(r, self.state)
         r += motion.image(change)
-        more, self._last = self.minimise(self.x, r, motion, iterations, self._last)
-        self.state = self.state + change + more
-        self.loss = float((r.square().mean().cpu() / equations.signal.mean()).sqrt())
+        change, square = fetch(change + self._descend(r, motion, iterations), r.square().mean())
+        self.state, self.loss = self.state + change, float(square / equations.signal.mean()) ** 0.5
         self.losses += (self.loss,)
 
     def fork(self, model: WithBackground) -> "JointProblem":
@@ -202,18 +205,18 @@ class JointProblem:
         volume's prior follows ``x``, unless a ``fixed`` one is given.
 
         Returns:
-            The change of state, and the last direction, from which another call may ``resume``.
+            The change of state, on the device, and the last direction, from which to ``resume``.
         """
-        B, rest = self.residual.operator(self.state), self.model.rest()
+        B, rest = self.residual.operator(self.state), send(self.model.rest(), r.device)
         trust = r.new_ones(()) if motion is None else motion.trust
 
         def follow(volume: Tensor) -> _Direction:
             image = self.residual.filter(B(volume))
             response = (rest, image) if motion is None else motion.respond(image)
-            return _Direction(volume, prior(volume), image, *response)
+            return _Direction(volume, prior(volume), trust * image, *response)
 
-        def product(a: _Direction, residual: Tensor, penalty: Tensor) -> float:
-            return float(_dot(trust * a.image, residual) + _dot(a.volume, penalty))
+        def product(a: _Direction, residual: Tensor, penalty: Tensor) -> Tensor:
+            return _dot(a.image, residual) + _dot(a.volume, penalty)
 
         change, last = rest.clone(), None
         for iteration in range(iterations):
@@ -224,20 +227,27 @@ class JointProblem:
                     last = last._replace(penalty=prior(last.volume))
                 elif resume is not None:
                     last = follow(resume)
+                if last is not None:
+                    size = product(last, last.residual, last.penalty)
             gradient = B.T(self.residual.unfilter(trust * r)).add_(penalty)
             volume = gradient.mul_(prior.preconditioner)
             new = follow(volume.div_(volume.norm().clamp(min=1e-30)))
-            if last is not None and (size := product(last, last.residual, last.penalty)) > 0:
-                overlap = product(new, last.residual, last.penalty) / size
-                new = _Direction(*(a.sub(b, alpha=overlap) for a, b in zip(new, last, strict=True)))
-            if not (size := product(new, new.residual, new.penalty)) > 0:
-                break
-            last, length = new, -product(new, r, penalty) / size
-            x.add_(new.volume, alpha=length)
-            r.add_(new.residual, alpha=length)
-            penalty.add_(new.penalty, alpha=length)
-            change += length * new.state
+            if last is not None:
+                overlap = _ratio(product(new, last.residual, last.penalty), size)
+                pairs = zip(new, last, strict=True)
+                new = _Direction(*(a.addcmul(b, overlap, value=-1) for a, b in pairs))
+            last, size = new, product(new, new.residual, new.penalty)
+            length = _ratio(-product(new, r, penalty), size)
+            x.addcmul_(new.volume, length)
+            r.addcmul_(new.residual, length)
+            penalty.addcmul_(new.penalty, length)
+            change.addcmul_(new.state, length)
         return change, None if last is None else last.volume
+
+    def _descend(self, r: Tensor, motion: Linearised, iterations: int) -> Tensor:
+        """Improve the object, and ``r`` in place. Returns the change of state that follows."""
+        change, self._last = self.minimise(self.x, r, motion, iterations, self._last)
+        return change
 
     def _continue_axially(self) -> None:
         B = self.residual.operator(self.state)
@@ -264,6 +274,11 @@ def register_views(
 def select_state(state: Tensor, views: Tensor) -> Tensor:
     """The state of only some views."""
     return torch.cat([state[views], state[-1:]])
+
+
+def _ratio(value: Tensor, size: Tensor) -> Tensor:
+    """Their quotient, or zero for a direction that changes nothing."""
+    return (value / size).where(size > 0, 0.0)
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ... import _checks
+from ...arrays import send_like
 from ...geometry import Geometry, Pose, even_spline_basis
 from ...operators.derivatives import pose_tangents
 from .frame import FEWEST_ROWS, Frame
@@ -215,13 +216,13 @@ class WithBackground(MotionModel):
     def patterns(self, scale: Scale) -> Tensor:
         """``(TERMS, rows, views, columns)``: what each term adds to the images."""
         y = scale.projections
-        rows, columns = (((2 * torch.arange(n) + 1) / n - 1).to(y) for n in y.shape[::2])
+        rows, columns = ((2 * torch.arange(n, device=y.device) + 1) / n - 1 for n in y.shape[::2])
         terms = y.new_ones(()), columns, rows[:, None, None], y * (y - 2 * scale.pivot)
         return torch.stack(torch.broadcast_tensors(*terms))
 
     def background(self, parameters: Tensor, scale: Scale) -> Tensor:
         """``(rows, views, columns)``: what the parameters add to the images."""
-        terms = parameters[:, -self.TERMS :].to(scale.projections)
+        terms = send_like(parameters[:, -self.TERMS :], scale.projections)
         return (terms.T[:, None, :, None] * self.patterns(scale)).sum(0)
 
     def _padded(self, columns: Tensor) -> Tensor:

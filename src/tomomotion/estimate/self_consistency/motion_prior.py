@@ -100,7 +100,8 @@ def learn_prior(
     variance[1:] *= ~model.is_weak | (determined[1:] > _SETTINGS.determined)
 
     variance = _widened(model, bands, _SETTINGS.slack * variance, state)
-    return Prior(variance.minimum(limit), price.maximum(inflation[:, None]), weights)
+    inflation = (_SETTINGS.shrinkage * price).maximum(inflation[:, None])
+    return Prior(variance.minimum(limit), inflation, weights)
 
 
 def _widened(model: WithBackground, bands: Bands, variance: Tensor, state: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
+from ...arrays import fetch, send, send_like
 from ...operators import Operator
 from .motion_model import WithBackground, parameters
 from .pyramid import Scale
@@ -43,15 +44,14 @@ class Residual:
         self.pattern = pattern
         self.A, self.scale, self.model = A.replace(geometry=scale.geometry), scale, model
         y, (rows, columns) = scale.projections, scale.geometry.det_shape
-        self._rows, self._columns = _cosines(rows).to(y), _cosines(columns).to(y)
+        self._rows, self._columns = (send_like(_cosines(n), y) for n in (rows, columns))
         down, across = torch.arange(rows)[:, None] / rows, torch.arange(columns) / columns
-        self._ramp = (
-            (torch.hypot(down, across) + _SETTINGS.floor / columns).pow(_SETTINGS.power).to(y)
-        )
+        frequency = torch.hypot(down, across) + _SETTINGS.floor / columns
+        self._ramp = send_like(frequency**_SETTINGS.power, y)
         self.weights = scale.weights / scale.weights.max().clamp(min=1e-30)
-        self.weights[..., [0, -1]] *= _SETTINGS.rim
+        self.weights[..., :: columns - 1] *= _SETTINGS.rim
         if rows > 2:
-            self.weights[[0, -1]] *= _SETTINGS.rim_rows
+            self.weights[:: rows - 1] *= _SETTINGS.rim_rows
 
     def for_views(self, scale: Scale, model: WithBackground) -> "Residual":
         """The same residual for other views of its scale."""
@@ -81,10 +81,10 @@ class Residual:
         """What the motion's prior and solver need of the result of ``linearise``."""
         data = self.data(state)
         correlation = torch.cosine_similarity(data + r, data)
-        hessian, gradient = (J @ J.mT).double().cpu(), (J @ r[:, :, None]).double().cpu()
+        hessian, gradient = (J @ J.mT).double(), (J @ r[:, :, None]).double()
         # The damping keeps a parameter that the view barely shows from taking up noise.
-        widest = self.model.radian * self.model.widest_std * self.model.varies
-        variance = r.square().mean(1).double().cpu().clamp(min=1e-30)
+        widest = send(self.model.radian * self.model.widest_std * self.model.varies, r.device)
+        variance = r.square().mean(1).double().clamp(min=1e-30)
         step = posterior(hessian / variance[:, None, None], 0.1 * widest) @ gradient
         r = r - ((step / variance[:, None, None]).to(J).mT @ J)[:, 0]
 
@@ -95,10 +95,8 @@ class Residual:
             for column in J.unbind(1)
         ]
         means = (each.square().mean(1) for each in (r, data))
-        rest = (
-            each.double().cpu() for each in (torch.stack(tiles, 1).flatten(2), *means, correlation)
-        )
-        return NormalEquations(hessian, gradient[..., 0], *rest)
+        parts = hessian, gradient[..., 0], torch.stack(tiles, 1).flatten(2), *means, correlation
+        return NormalEquations(*fetch(*(each.double() for each in parts)))
 
     def update_pattern(self, r: Tensor) -> None:
         """Move most of what all views share from the residual ``r``, in place, to the pattern."""
@@ -134,7 +132,8 @@ class Residual:
 def posterior(hessian: Tensor, std: Tensor) -> Tensor:
     """The covariance ``(H + diag(std)⁻²)⁻¹``, also where ``std`` is zero."""
     outer = std[..., :, None] * std[..., None, :]
-    return outer * torch.linalg.inv(outer * hessian + torch.eye(std.shape[-1]).to(hessian))
+    unit = torch.eye(std.shape[-1], dtype=hessian.dtype, device=hessian.device)
+    return outer * torch.linalg.inv_ex(outer * hessian + unit).inverse
 
 
 def _cosines(count: int) -> Tensor:

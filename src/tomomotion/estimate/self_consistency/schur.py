@@ -9,18 +9,20 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ...arrays import send
 from .motion_model import MotionModel, orthonormal
 from .motion_prior import Bands
 from .residual import posterior
 
 
 def schur_solver(
-    model: MotionModel, hessian: Tensor, variance: Tensor
+    model: MotionModel, hessian: Tensor, variance: Tensor, device: torch.device | None = None
 ) -> Callable[[Tensor], Tensor]:
     """The map from ``b`` to the state that minimises ``½ θᵀ H θ − bᵀ θ`` plus the prior.
 
     ``hessian`` is ``(views, size, size)``, each view's block of ``H``. ``variance`` is
-    ``(bands, size)``, that of the coefficients in each of the ``Bands``.
+    ``(bands, size)``, that of the coefficients in each of the ``Bands``. The map works on
+    ``device``.
     """
     views, size = len(hessian), model.size
     bands, jitter, slow = Bands(views), variance[-1], variance[1:-1]
@@ -43,12 +45,15 @@ def schur_solver(
 
     local, coupling = posterior(hessian, jitter.sqrt()), hessian @ columns
     reduced = (columns - local @ coupling).flatten(0, 1)
-    factors = torch.linalg.lu_factor(reduced.T @ coupling.flatten(0, 1) + signs.diag())
+    inverse = torch.linalg.inv(reduced.T @ coupling.flatten(0, 1) + signs.diag())
+    local, reduced, inverse, means = (
+        send(each, device) for each in (local, reduced, inverse, columns[0, :, :size])
+    )
 
     def solve(b: Tensor) -> Tensor:
-        shared = torch.linalg.lu_solve(*factors, (b.flatten() @ reduced)[:, None])[:, 0]
+        shared = inverse @ (b.flatten() @ reduced)
         total = (local @ b[:, :, None])[:, :, 0] + (reduced @ shared).view(views, size)
-        constant = columns[0, :, :size] @ shared[:size]
+        constant = means @ shared[:size]
         return torch.cat([total - constant, constant[None]])
 
     return solve

@@ -11,17 +11,25 @@ class AlignSettings:
     cg_iterations: int = 10  # conjugate gradients in a Gauss-Newton step
     before_selection: int = 6  # the most steps on each scale before more parameters are tried
     rough_tolerance: float = 0.03  # fewer, once one of them moves by fewer pixels
-    cheap_columns: int = 48  # wider scales get fewer steps, in proportion to their cost
+    cheap_columns: int = 64  # wider scales get fewer steps, in proportion to their cost
     fewest_steps: int = 4  # but at least so many
-    tolerance: float = 0.004  # a scale is done when the last steps moved by fewer pixels each
-    window: int = 3  # the number of those steps
+    tolerance: float = 0.004  # a scale is done when the last two steps moved by fewer pixels each
     drift_steps: float = 10.0  # for the uncertainty, they are extrapolated over so many more
     views_per_column: float = 1.25  # the volume is fitted to so many views in each turn
     fewest_views: int = 48  # but to at least so many
+    trend_knots: int = 16  # of the trend that the other views take from those
     registration_steps: int = 4  # in which the other views are registered to the volume
     registered: float = 0.1  # or fewer, once no view moves by more pixels
     nothing: float = 0.15  # a scale that moves the object by fewer detector pixels is the last
     enough_columns: int = 96  # a narrower one must move it less, by the square of their ratio
+
+
+@dataclass(frozen=True)
+class MomentumSettings:
+    """How far ahead each Gauss-Newton step starts."""
+
+    most: float = 0.9  # the largest fraction of the velocity
+    restart: float = 0.9  # it starts again from zero when the steps fall below this much of that
 
 
 @dataclass(frozen=True)
@@ -103,7 +111,7 @@ class VolumePriorSettings:
     """The penalty on the volume. Weights are relative to the curvature of the data term."""
 
     variation: float = 0.05  # the weight of the squared gradient where the volume is flat
-    edge: float = 0.15  # the gradient, relative to the rms one, from which that weight falls
+    edge: float = 0.35  # the gradient, relative to the rms one, from which that weight falls
     decay: float = 0.7  # with this power of the squared gradient; 0.5 would be total variation
     negativity: float = 0.3  # the weight of the squared negative values
     refresh: int = 5  # the conjugate gradients between updates of the weights
@@ -136,6 +144,7 @@ class PriorSettings:
     determined: float = 0.5  # a weak parameter is held unless the data give this fraction of its
     # posterior precision, against the noise that the price implies
     price: float = 0.005  # of the scan's squared residual, which one σ of a slowest mode must save
+    shrinkage: float = 0.4  # the part of the price with which a mode that is free is pulled to zero
 
 
 @dataclass(frozen=True)
@@ -197,4 +206,5 @@ class TrialSettings:
     drift: float = 0.5  # or this one, if it differs by a slow drift
     negative: float = 0.6  # so does a volume that may be negative
     description: float = 0.6  # and another description of the scan
-    half_range: float = 0.3  # unless that is one with half the range of angles
+    half_range: float = 0.3  # unless it has half the range of angles, on which anything fits better
+    twice_range: float = 0.85  # or twice the range, on which a wrong description fits worse

@@ -9,7 +9,7 @@ from torch.nn.functional import max_pool2d, max_pool3d
 from ...geometry import Geometry, Volume
 from ...operators import Operator
 from ..resample import resample, resampling_matrix
-from .faults import fill
+from .faults import fill_along
 from .pyramid import Scale
 from .settings import SupportSettings
 
@@ -79,7 +79,7 @@ def continue_axially(x: Tensor, A: Operator, weights: Tensor) -> Tensor:
         return x
     seen = A.T(weights.square().expand(A.range_shape).contiguous())
     reached = seen >= _SETTINGS.reached * seen.amax(0)
-    return fill(x.permute(1, 2, 0), reached.permute(1, 2, 0)).permute(2, 0, 1).contiguous()
+    return fill_along(x, reached, 0)
 
 
 def _air(scale: Scale) -> Tensor:

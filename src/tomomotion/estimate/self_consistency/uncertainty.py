@@ -141,5 +141,7 @@ def _sample_errors(
         found = motion.newton_step(sample, model.rest())
         sample += motion.image(found)
         found += problem.minimise(x, sample, motion, _SETTINGS.iterations, fixed=smooth)[0]
-        errors.append(bands.power(model.without_gauge(parameters(found) - truth, model.varies)))
+        errors.append(
+            bands.power(model.without_gauge(parameters(found.cpu()) - truth, model.varies))
+        )
     return drawn, torch.stack(errors).mean(0)
