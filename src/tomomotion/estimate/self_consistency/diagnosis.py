@@ -46,8 +46,8 @@ def _other_steps(frame: Frame) -> Iterator[tuple[Tensor, str, float]]:
     if frame.geometry.is_cone:  # a parallel beam would only mirror the volume
         advice = "The scan turns the other way than its geometry says. Negate the angles"
         rivals.append((-steps, advice, usual))
-    ranges = (2.0, "twice", SETTINGS.twice_range), (0.5, "half", SETTINGS.half_range)
-    for factor, amount, fraction in ranges:
+    twice = SETTINGS.opposed if 2 * arc > 1.5 * math.pi else usual
+    for factor, amount, fraction in ((2.0, "twice", twice), (0.5, "half", SETTINGS.half_range)):
         if arc * factor < 1.1 * math.tau:
             advice = (
                 f"The views span about {math.degrees(arc * factor):.0f}°, {amount} what the "

@@ -207,4 +207,4 @@ class TrialSettings:
     negative: float = 0.6  # so does a volume that may be negative
     description: float = 0.6  # and another description of the scan
     half_range: float = 0.3  # unless it has half the range of angles, on which anything fits better
-    twice_range: float = 0.85  # or twice the range, on which a wrong description fits worse
+    opposed: float = 0.85  # or twice the range, with most views opposite and so hard to fit wrongly
