@@ -85,6 +85,7 @@ struct Voxels {
   TM_DEVICE Pair<T> pair(int dz, int dy, int dx) const {
     return {at(dz, dy, dx), at(dz, dy, dx + 1)};
   }
+  TM_DEVICE Pair<T> pair(int dy, int dx) const { return pair(0, dy, dx); }
 };
 
 // One plane of a volume whose axes are in the order of a ray's march.

@@ -8,52 +8,56 @@
 #include <vector>
 
 #include "cpu/pairs.h"
-#include "cpu/region.h"
+#include "cpu/passage.h"
 #include "models/ray.h"
 
 namespace tomo::cpu::TM_ISA {
-
-// Fetches the voxels of the next brick into the cache, a few rows at a time, while rays cross this
-// one.
-template <class T>
-class Prefetcher {
- public:
-  // `region` is in (major, a, b) order. It takes `steps` calls of step() to fetch all of it.
-  Prefetcher(const T* volume, const Vec3<Index>& shape, const Region& region, int major,
-             Index steps)
-      : volume_(volume), shape_(shape) {
-    const auto turn = [&](const Vec3<Index>& v) { return from_march(major, v.z, v.y, v.x); };
-    region_ = Region{turn(region.low), turn(region.high)}.within(shape);
-    z_ = region_.count() > 0 ? region_.low.z : region_.high.z;
-    y_ = region_.low.y;
-    rows_ = region_.size().z * region_.size().y / steps + 1;
-  }
-
-  TM_FN void step() {
-    for (Index n = 0; n < rows_ && z_ < region_.high.z; ++n) {
-      const T* row = volume_ + (z_ * shape_.y + y_) * shape_.x;
-      for (Index x = region_.low.x; x < region_.high.x; x += 64 / sizeof(T))
-        __builtin_prefetch(row + x, 0, 2);
-      __builtin_prefetch(row + region_.high.x - 1, 0, 2);
-      if (++y_ == region_.high.y) y_ = region_.low.y, ++z_;
-    }
-  }
-
- private:
-  const T* volume_;
-  Vec3<Index> shape_;
-  Region region_;
-  Index z_, y_, rows_;
-};
 
 template <class T>
 class Brick {
   using V = Lanes<T>;
 
  public:
+  struct Spot {
+    Offsets<T> offsets;
+
+    template <bool>
+    TM_FN void locate(const Window<T>& window, const V& a, const V& b) {
+      offsets.set(window.offsets_around(a, b));
+    }
+  };
+
+  // The cells of a vector of rays in one plane.
+  struct Plane {
+    const T *voxels, *differences;  // of the first plane
+    Index pitch, plane_pitch, start;
+    const Spot* spot;
+
+    TM_FN void advance() { start += plane_pitch, ++spot; }
+    TM_FN const Plane& at(const V&, const V&) const { return *this; }
+
+    friend TM_FN Quad<V> voxel_quad(const Plane& p) {
+      const T* first = p.voxels + p.start;
+      return gather_quad(p.spot->offsets, first, first + p.pitch);
+    }
+
+    friend TM_FN Pair<Quad<V>> values_and_row_differences(const Plane& p) {
+      const T* first = p.voxels + p.start - 1;
+      auto [near, far] = gather_fours<1>(p.spot->offsets, first, first + p.pitch);
+      return {{{near[1], near[2]}, {far[1], far[2]}},
+              {{near[2] - near[0], near[3] - near[1]}, {far[2] - far[0], far[3] - far[1]}}};
+    }
+
+    friend TM_FN Pair<Quad<V>> outer_differences(const Plane& p) {
+      const T* first = p.differences + 2 * p.start;
+      auto [near, far] = gather_fours<2>(p.spot->offsets, first, first + 2 * p.pitch);
+      return {{{near[0], near[2]}, {far[0], far[2]}}, {{near[1], near[3]}, {far[1], far[3]}}};
+    }
+  };
+
   // `cells` is in (major, a, b) order. The brick holds their voxels and `halo` more on each side.
   void place(const Region& cells, int major, int halo) {
-    major_ = major;
+    major_ = major, first_ = cells.low.z;
     region_ = {cells.low - Vec3<Index>{halo, halo, halo},
                cells.high + Vec3<Index>{halo, halo + 1, halo + 1}};
     const Vec3<Index> size = region_.size();
@@ -65,17 +69,28 @@ class Brick {
   }
 
   T* plane(Index k) { return data_.data() + (k - region_.low.z) * plane_pitch_; }
-  const T* differences() const { return differences_.data(); }
   Index plane_pitch() const { return plane_pitch_; }
   const Window<T>& window() const { return window_; }
 
   void clear() { std::fill_n(data_.data(), region_.count(), T(0)); }
 
-  void load(T* volume, const Vec3<Index>& shape) {
+  // Returns whether there is more than air.
+  bool load(T* volume, const Vec3<Index>& shape, const Passage& passage, int major, int halo) {
+    place(passage.cells(), major, halo);
     if (region_.within(to_march(major_, shape)).count() < region_.count()) clear();
     transfer<false>(volume, shape);
+    if (is_zero()) return false;
+    if (halo > 0) differentiate();
+    return true;
   }
 
+  Plane first_plane(const Spot* spots) {
+    return {plane(first_), differences_.data(), window_.pitch, plane_pitch_, 0, spots};
+  }
+
+  void add_to(T* volume, const Vec3<Index>& shape) { transfer<true>(volume, shape); }
+
+ private:
   bool is_zero() const {
     for (Index i = 0; i < region_.count(); i += V::size)
       if (any(V::load(data_.data(), i, region_.count()) != T(0))) return false;
@@ -94,9 +109,6 @@ class Brick {
                                          V::load(from + row) - V::load(from - row)});
   }
 
-  void add_to(T* volume, const Vec3<Index>& shape) { transfer<true>(volume, shape); }
-
- private:
   // With room for the vectors that straddle the end.
   static void grow(std::vector<T>& array, Index count) {
     if (Index(array.size()) < count + 2 * V::size) array.resize(count + 2 * V::size);
@@ -189,7 +201,7 @@ class Brick {
   std::vector<T> data_, differences_;
   Region region_;
   Window<T> window_;
-  Index plane_pitch_;
+  Index first_, plane_pitch_;
   int major_;
 };
 

@@ -1,8 +1,13 @@
 // Tiles of the detector, and the rays of a tile that share a major axis.
 #pragma once
 
+#include <limits>
+#include <vector>
+
 #include "common/call.h"
-#include "cpu/brick.h"
+#include "cpu/lanes.h"
+#include "cpu/passage.h"
+#include "cpu/prefetcher.h"
 #include "models/pixel.h"
 
 namespace tomo::cpu::TM_ISA {
@@ -13,7 +18,7 @@ struct Tile {
 
 // The detector and `halo` more pixels around it, cut into tiles.
 struct Tiling {
-  static constexpr Index kRows = 32, kCols = 32;
+  static constexpr Index kRows = 32, kCols = 64;
   Index rows, cols, halo;
 
   Index across() const { return parts(cols + 2 * halo, kCols); }
@@ -50,9 +55,14 @@ class Bundle {
   using V = Lanes<T>;
 
  public:
+  // A packet that passes the current brick, and whether all its lanes do so from end to end.
+  struct Hit {
+    int packet;
+    bool is_inside;
+  };
+
   std::vector<Packet<T>> packets;
-  std::vector<int> hits;  // the packets that pass the current brick
-  Brick<T> brick;
+  std::vector<Hit> hits;
 
   // Bit m is set if some ray of the tile has the major axis m.
   static int major_axes(const View<T>& view, const Tile& tile) {
@@ -67,9 +77,9 @@ class Bundle {
 
   // One copy of this code serves all operations, so that they round alike and stay exact
   // transposes.
-  __attribute__((noinline)) void collect(const View<T>& view, const Tile& tile, int major) {
+  TM_NOINLINE void collect(const View<T>& view, const Tile& tile, int major) {
     major_ = major;
-    packets.clear();
+    packets.clear(), courses_.clear();
     packets.reserve(Tiling::kRows * Tiling::kCols / V::size);
     for (Index row = tile.row; row < tile.end_row; ++row)
       for (Index col = tile.col; col < tile.end_col; col += V::size) {
@@ -77,46 +87,57 @@ class Bundle {
         if (!any(active)) continue;
         packets.push_back(
             {make_ray(view, major, V(T(row)), V::count_from(T(col))), active, row, col});
+        const Ray<V>& ray = packets.back().ray;
+        const V nan = std::numeric_limits<T>::quiet_NaN();
+        courses_.push_back(
+            {select(active, ray.a, nan), select(active, ray.b, nan), ray.slope_a, ray.slope_b});
       }
   }
 
-  // Calls visit(cells, next cells) for runs of the planes [from, to), with `brick` and `hits`
-  // set for each.
+  // The rays of a hit, with NaN in idle lanes. What is read in every plane comes from a dense
+  // array.
+  TM_FN Ray<V> ray(const Hit& hit, bool clipped) const {
+    Ray<V> ray = packets[hit.packet].ray;
+    static_cast<Course<V>&>(ray) = courses_[hit.packet];
+    ray.clipped = clipped;
+    return ray;
+  }
+
+  // Calls visit(passage, next passage) for runs of the planes [from, to), with `hits` set for each.
+  // `lead` is the model's.
   template <class Visit>
-  void sweep(const Job<T>& job, const View<T>& view, Index from, Index to, int halo,
+  void sweep(const Job<T>& job, const View<T>& view, Index from, Index to, int halo, double lead,
              Visit&& visit) {
     const Vec3<Index> shape = to_march(major_, job.scan.shape);
-    Index depth = kPlanes;
-    const auto look_ahead = [&]() -> Region {
+    Index depth = Passage::kPlanes;
+    const auto look_ahead = [&]() -> Passage {
       while (from < to) {
         const Index end = minimum(from < 0 ? 0 : from + depth, to);
-        const Region cells = crossed(view, shape, from, end, halo);
-        if (cells.count() > kBrickVoxels && depth > 1) {
+        const Passage passage = crossed(view, shape, from, end, halo, lead);
+        if (passage.cells().count() > kBrickVoxels && depth > 1) {
           depth /= 2;
           continue;
         }
         from = end;
-        if (!next_hits_.empty()) return cells;
+        if (!passage.is_empty()) return passage;
       }
       return {};
     };
-    for (Region cells = look_ahead(); cells.count() > 0;) {
+    for (Passage passage = look_ahead(); !passage.is_empty();) {
       hits.swap(next_hits_);
-      const Region next = look_ahead();
-      brick.place(cells, major_, halo);
-      visit(cells, next);
-      cells = next;
+      const Passage next = look_ahead();
+      visit(passage, next);
+      passage = next;
     }
   }
 
-  // Fetches `cells` and their halo over the course of the current hits.
-  Prefetcher<T> prefetcher(const Job<T>& job, const Region& cells, Index halo = 0) const {
+  // Fetches the voxels of a passage and their halo over the course of the current hits.
+  Prefetcher prefetcher(const Job<T>& job, const Passage& passage, Index halo = 0) const {
+    const Region cells = passage.cells();
     const Region voxels{cells.low - Vec3<Index>{0, halo, halo},
-                        cells.high + Vec3<Index>{halo, halo, halo}};
+                        cells.high + Vec3<Index>{halo, halo + 1, halo + 1}};
     return {job.volume, job.scan.shape, voxels, major_, Index(hits.size())};
   }
-
-  static constexpr Index kPlanes = 16;  // a cache line of floats when the rays run along x
 
  private:
   static constexpr Index kBrickVoxels = 1 << 19;
@@ -126,36 +147,48 @@ class Bundle {
     return select(cols < T(end_col), major_axis(view, V(T(row)), cols), T(-1));
   }
 
-  // The cells that the rays touch in some planes, cut off where they hold only zeros. Sets
-  // `next_hits_`.
-  Region crossed(const View<T>& view, const Vec3<Index>& shape, Index from, Index to, int halo) {
+  // Of many vectors, without their NaN.
+  struct Extremes {
+    V least = T(1e30), greatest = T(-1e30);
+
+    TM_FN void take(const V& v) { least = minimum(v, least), greatest = maximum(v, greatest); }
+  };
+
+  // Where the rays run in some planes, cut off where those hold only zeros. Sets `next_hits_`.
+  Passage crossed(const View<T>& view, const Vec3<Index>& shape, Index from, Index to, int halo,
+                  double lead) {
     const T k0 = T(from) - view.middle[major_], k1 = T(to - 1) - view.middle[major_];
-    const T far = T(1e30), low = T(-2 - halo), end_a = T(shape.y + halo), end_b = T(shape.x + halo);
-    V min_a = far, min_b = far, max_a = -far, max_b = -far;
-    next_hits_.clear();
-    for (int i = 0; i < int(packets.size()); ++i) {
-      const Ray<V>& ray = packets[i].ray;
-      const auto active = packets[i].active;
+    const T low = T(-2 - halo), end_a = T(shape.y + halo), end_b = T(shape.x + halo);
+    Extremes first_a, last_a, first_b, last_b;
+    next_hits_.resize(courses_.size());
+    Hit* hit = next_hits_.data();
+    int packet = 0;
+    for (const Course<V>& ray : courses_) {
       const V a0 = ray.a + k0 * ray.slope_a, a1 = ray.a + k1 * ray.slope_a;
       const V b0 = ray.b + k0 * ray.slope_b, b1 = ray.b + k1 * ray.slope_b;
-      const V low_a = select(active, minimum(a0, a1), far),
-              low_b = select(active, minimum(b0, b1), far);
-      const V high_a = select(active, maximum(a0, a1), -far);
-      const V high_b = select(active, maximum(b0, b1), -far);
-      if (!any(minimum(high_a, high_b) > low && low_a < end_a && low_b < end_b)) continue;
-      next_hits_.push_back(i);
-      min_a = minimum(low_a, min_a), min_b = minimum(low_b, min_b);
-      max_a = maximum(high_a, max_a), max_b = maximum(high_b, max_b);
+      const V low_a = minimum(a0, a1), high_a = maximum(a0, a1);
+      const V low_b = minimum(b0, b1), high_b = maximum(b0, b1);
+      const bool is_inside =
+          !any(!(minimum(low_a, low_b) > low && high_a < end_a && high_b < end_b));
+      if (is_inside || any(minimum(high_a, high_b) > low && low_a < end_a && low_b < end_b)) {
+        *hit++ = {packet, is_inside};
+        first_a.take(a0), last_a.take(a1), first_b.take(b0), last_b.take(b1);
+      }
+      ++packet;
     }
+    next_hits_.resize(hit - next_hits_.data());
     if (next_hits_.empty()) return {};
-    // A model's cell starts at most one voxel below or above the ray's position.
-    const auto cell = [&](T at, T end) { return Index(floor(clamp(at, low, end))); };
-    return {
-        {from, cell(-largest(-min_a) - T(0.01), end_a), cell(-largest(-min_b) - T(0.01), end_b)},
-        {to, cell(largest(max_a) + T(1.01), end_a) + 1, cell(largest(max_b) + T(1.01), end_b) + 1}};
+    const auto bounds = [&](const Extremes& first, const Extremes& last) -> Passage::Bounds {
+      return {{-largest(-first.least), -largest(-last.least)},
+              {largest(first.greatest) + lead, largest(last.greatest) + lead}};
+    };
+    return {{{from, -2 - halo, -2 - halo}, {to, shape.y + halo + 1, shape.x + halo + 1}},
+            bounds(first_a, last_a),
+            bounds(first_b, last_b)};
   }
 
-  std::vector<int> next_hits_;
+  std::vector<Course<V>> courses_;
+  std::vector<Hit> next_hits_;
   int major_;
 };
 

@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "cpu/pairs.h"
+#include "models/bilinear.h"
 #include "models/deformed_rays.h"
 
 namespace tomo::cpu::TM_ISA {
@@ -87,8 +88,9 @@ class Cells {
       slots[slot].set(kScale * this->window.offsets_around(row, col));
     }
     TM_FN void select(int slot) { selected = slot; }
-    friend TM_FN Quad<V> pixel_quad(const Access& image, const V&, const V&) {
-      return quad(gather_fours<2>(image.slots[image.selected], image.data)[0]);
+    friend TM_FN Patch<V> patch_at(const Access& image, const V& row, const V& col) {
+      Quad<V> q = quad(gather_fours<2>(image.slots[image.selected], image.data)[0]);
+      return {q.near, q.far - q.near, fraction(row), fraction(col)};
     }
     TM_FN void add(const V&, const V&, const Quad<V>& q) const {
       add_fours<2>(slots[selected], this->data, four(q));

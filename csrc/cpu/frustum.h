@@ -10,7 +10,6 @@ namespace tomo::cpu::TM_ISA {
 
 // Some vectors of voxels along x, from the voxel (z, y, x) on.
 struct Line {
-  static constexpr int kVectors = 32;
   Index z, y, x;
   int vectors;
 
@@ -69,8 +68,8 @@ class Frustum {
 
  public:
   // For the detector rows from `first` to `last`, with the one-pixel halo of G_b and some slack.
-  Frustum(const View<T>& view, Index first, Index last) {
-    const Pair<Reach> margin = reach(view);
+  Frustum(const View<T>& view, Index first, Index last, bool has_footprints) {
+    const Pair<Reach> margin = has_footprints ? reach(view) : Pair<Reach>{{1, 0}, {1, 0}};
     const auto depth = view.depth.template as<double>();
     // The side where sign * (coordinate / depth - limit) is at least -margin.
     const auto side = [&](const Linear<T>& coordinate, double limit, double sign, Reach by) {
@@ -92,28 +91,47 @@ class Frustum {
     }
   }
 
-  // Calls visit(line) for the part of each line of voxels that may be inside. Its vectors start at
-  // fixed places, whatever the frustum.
-  template <class Visit>
+  // Calls visit(line) for the part of each line of voxels that may be inside, at `most` so many
+  // vectors at a time. They start at fixed places, whatever the frustum.
+  template <int most, class Visit>
   TM_FN void walk(const Region& region, Visit&& visit) const {
+    Spans spans;
     for (Index z = region.low.z; z < region.high.z; ++z)
       for (Index y = region.low.y; y < region.high.y; ++y) {
-        double from = region.low.x, to = region.high.x - 1;
-#pragma GCC unroll 4
-        for (int i = 0; i < 4; ++i) {
-          const Linear<double>& f = sides_[i];
-          const double x = (f.offset + f.slope.z * z + f.slope.y * y) * inverse_[i];
-          inverse_[i] < 0 ? from = maximum(x, from) : to = minimum(x, to);
-        }
-        if (from > to) continue;
-        const Index skip = Index(from - region.low.x) / V::size * V::size;
-        const Index end = region.low.x + Index(to - region.low.x) + 1;
-        for (Index x = region.low.x + skip; x < end; x += Line::kVectors * V::size)
-          visit(Line{z, y, x, int(minimum<Index>((end - x - 1) / V::size + 1, Line::kVectors))});
+        const auto n = std::size_t(y - region.low.y) % Spans::kLines;
+        if (n == 0) find_spans(region, z, y, spans);
+        for (Index i = spans.first[n]; i < spans.end[n]; i += most)
+          visit(
+              Line{z, y, region.low.x + i * V::size, int(minimum<Index>(spans.end[n] - i, most))});
       }
   }
 
  private:
+  // The vectors of some lines that may be inside, counted from the region's edge.
+  struct Spans {
+    static constexpr int kLines = 16;
+    std::int32_t first[kLines], end[kLines];
+  };
+
+  TM_NOINLINE void find_spans(const Region& region, Index z, Index y, Spans& spans) const {
+    using D = Lanes<double>;
+    const double last = region.size().x - 1.0;
+    for (int n = 0; n < Spans::kLines; n += D::size) {
+      const D ys = D::count_from(double(y + n));
+      D from = 0.0, to = last;
+      TM_UNROLL
+      for (int i = 0; i < 4; ++i) {
+        const Linear<double>& f = sides_[i];
+        const D x =
+            (f.offset + f.slope.z * z + f.slope.y * ys) * inverse_[i] - double(region.low.x);
+        inverse_[i] < 0 ? from = maximum(x, from) : to = minimum(x, to);
+      }
+      const auto meets = to >= from;
+      store_to(spans.first + n, select(meets, from * (1.0 / V::size), 0.0).truncated());
+      store_to(spans.end + n, select(meets, to * (1.0 / V::size) + 1.0, 0.0).truncated());
+    }
+  }
+
   // From a cylinder's rows and columns, with their halo, to those of the plane that cover them.
   static void widen(const View<T>& view, Pair<double>& rows, Pair<double>& cols) {
     const T corner_rows[] = {T(rows.low - 2), T(rows.high + 2)};

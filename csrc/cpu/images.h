@@ -3,14 +3,14 @@
 //
 // For footprints these are plain images, and with `differences` two more: of the differences along
 // the rows and the columns. For a model that `interpolates` they are interleaved instead, and a
-// pixel without differences is followed by the one below it.
+// pixel without differences is followed by its rise (see spots.h).
 #pragma once
 
 #include <memory>
 
 #include "cpu/batch.h"
-#include "cpu/pairs.h"
-#include "cpu/region.h"
+#include "cpu/casts.h"
+#include "cpu/spots.h"
 #include "cpu/team.h"
 #include "models/pixel.h"
 #include "models/shadow.h"
@@ -20,31 +20,53 @@ namespace tomo::cpu::TM_ISA {
 template <class T, bool interpolates, bool differences>
 class PaddedImages {
   using V = Lanes<T>;
+  static constexpr bool kIsPaired = interpolates && !differences;
   static constexpr int kStride = !interpolates ? 1 : differences ? 4 : 2;
   static constexpr int kLayers = !interpolates && differences ? 3 : 1;
-  static constexpr Index kPad = 3, kBytes = 20 << 20;
+  static constexpr Index kBytes = 20 << 20;
+  // A stroke needs five columns. Wider margins let most lines of voxels do without clamping.
+  static constexpr Index kPadRows = kIsPaired ? 5 : 3, kPadCols = kIsPaired ? 2 * V::size + 4 : 5;
 
  public:
   struct Image {
-    static constexpr bool uses_cell = interpolates && !differences;
+    static constexpr bool is_paired = kIsPaired;
     const T* data;
     Index layer;
     Window<T> window;
-    const Offsets<T>* cell;  // the pixels around the current shadow
+    const Spots<T>* spots;    // of the current shadows, for a model that interpolates
+    const KeptTaps<T>* taps;  // and for one that does not
 
-    friend TM_FN Quad<V> pixel_quad(const Image& image, const V&, const V&) {
-      auto [four] = gather_fours<kStride>(*image.cell, image.data);
-      return {{four[0], four[2]}, {four[1], four[3]}};
+    template <class Model, class Visit, class = std::enable_if_t<Model::outlined>>
+    friend TM_FN void taps_on(const Image& image, Model, const View<T>& view,
+                              const Shadow<V>& shadow, Visit&& visit) {
+      image.taps->visit(view, shadow, visit);
+    }
+
+    friend TM_FN Patch<V> patch_at(const Image& image, const V&, const V&) {
+      return image.spots->read(image.data);
     }
 
     friend TM_FN V weigh_pixels(const Image& image, const V& row, const V& col,
                                 const Stroke<V, 4>& f) {
-      return weigh(gather_fours<1>(Offsets<T>(image.window.offsets(row, col)), image.data)[0], f);
+      return weigh(gather_fours<1>(offsets_of(f, image.window, row, col), image.data)[0], f);
+    }
+
+    friend TM_FN V weigh_pixels(const Image& image, const V&, const V&, const PlacedStroke<T>& f) {
+      return weigh(gather_fours<1>(f.offsets, image.data)[0], f);
     }
 
     friend TM_FN void weigh_differences(const Image& image, const V& row, const V& col,
                                         const Stroke<V, 4>& f, Pixel<V>& sum) {
-      const Offsets<T> offsets(image.window.offsets(row, col));
+      weigh_layers(image, offsets_of(f, image.window, row, col), f, sum);
+    }
+
+    friend TM_FN void weigh_differences(const Image& image, const V&, const V&,
+                                        const PlacedStroke<T>& f, Pixel<V>& sum) {
+      weigh_layers(image, f.offsets, f, sum);
+    }
+
+    static TM_FN void weigh_layers(const Image& image, const Offsets<T>& offsets,
+                                   const Stroke<V, 4>& f, Pixel<V>& sum) {
       auto [values, down, across] = gather_fours<1>(offsets, image.data, image.data + image.layer,
                                                     image.data + 2 * image.layer);
       sum.value += weigh(values, f);
@@ -63,17 +85,18 @@ class PaddedImages {
     }
 
     static TM_FN V weigh(const Four<T>& four, const Stroke<V, 4>& f) {
-      return f.at[0] * four[0] + f.at[1] * four[1] + f.at[2] * four[2] + f.at[3] * four[3];
+      return (f.at[0] * four[0] + f.at[1] * four[1]) + (f.at[2] * four[2] + f.at[3] * four[3]);
     }
   };
 
   explicit PaddedImages(const Scan& scan)
-      : pitch_(parts(kPad + scan.cols + kPad + 2, V::size) * V::size),
-        layer_(kStride * (scan.rows + 2 * kPad) * pitch_),
+      : pitch_(parts(scan.cols + 2 * kPadCols, V::size) * V::size),
+        layer_(kStride * (scan.rows + 2 * kPadRows) * pitch_),
         size_(kLayers * layer_),
         capacity_(clamp<Index>(kBytes / (size_ * sizeof(T)), 1, minimum<Index>(scan.views, 32))),
-        window_{T(-kPad),         T(scan.rows + 1), T(-kPad),
-                T(scan.cols + 1), int(pitch_),      int(kPad * pitch_ + kPad)},
+        window_{T(-kPadRows), T(scan.rows + kPadRows - 2),
+                T(-kPadCols), T(scan.cols + kPadCols - 4),
+                int(pitch_),  int(kPadRows * pitch_ + kPadCols)},
         data_(new T[capacity_ * size_]) {}
 
   Index capacity() const { return capacity_; }
@@ -86,8 +109,8 @@ class PaddedImages {
         return V::load(job.projections + scan.pixel(row, batch.first + index, 0), col, scan.cols);
       };
       T* to = data_.get() + index * size_;
-      for (Index r = -kPad; r < scan.rows + kPad; ++r)
-        for (Index c = -kPad; c < pitch_ - kPad; c += V::size, to += kStride * V::size) {
+      for (Index r = -kPadRows; r < scan.rows + kPadRows; ++r)
+        for (Index c = -kPadCols; c < pitch_ - kPadCols; c += V::size, to += kStride * V::size) {
           if constexpr (differences) {
             const V down = at(r + 1, c) - at(r - 1, c), across = at(r, c + 1) - at(r, c - 1);
             if constexpr (interpolates) {
@@ -97,7 +120,7 @@ class PaddedImages {
                   store_to(to + 2 * layer_, across);
             }
           } else if constexpr (interpolates) {
-            store_by_lane(to, std::array<V, 2>{at(r, c), at(r + 1, c)});
+            Rises<T>::store(to, Rises<T>::arranged(at(r, c)), Rises<T>::arranged(at(r + 1, c)));
           } else {
             store_to(to, at(r, c));
           }
@@ -106,7 +129,7 @@ class PaddedImages {
   }
 
   Image operator[](Index index) const {
-    return {data_.get() + index * size_, layer_, window_, nullptr};
+    return {data_.get() + index * size_, layer_, window_, nullptr, nullptr};
   }
 
  private:

@@ -79,6 +79,7 @@ struct Lanes {
     Bits bits;
 
     friend TM_FN Mask operator&&(Mask a, Mask b) { return {a.bits & b.bits}; }
+    friend TM_FN Mask operator!(Mask a) { return {~a.bits}; }
     friend TM_FN Lanes select(Mask m, Lanes a, Lanes b) { return wrap(m.bits ? a.raw : b.raw); }
     friend TM_FN bool any(Mask m) {
 #if defined(__AVX512F__)
@@ -120,7 +121,9 @@ struct Lanes {
   // Adds to row[start...], up to `length`.
   TM_FN void add_to(T* row, Index start, Index length) const {
     if (start + size <= length) return store_to(row + start, load_as<Raw>(row + start) + raw);
-    for (Index i = start; i < length; ++i) row[i] += raw[i - start];
+    T values[size];
+    store_to(values, raw);
+    for (Index i = start; i < length; ++i) row[i] += values[i - start];
   }
 
   TM_FN Ints truncated() const { return __builtin_convertvector(raw, Ints); }

@@ -2,95 +2,85 @@
 #pragma once
 
 #include "cpu/batch.h"
+#include "cpu/brick.h"
 #include "cpu/bundle.h"
+#include "cpu/paired_brick.h"
 #include "cpu/team.h"
 
 namespace tomo::cpu::TM_ISA {
 
-// The cells of a vector of rays in one plane of a brick. They were located beforehand, in a loop of
-// its own, so that the loads need not wait for their addresses.
-template <class T>
-struct BrickPlane {
-  using V = Lanes<T>;
-  const T *voxels, *differences;  // of the first plane
-  Index pitch, start;
-  const Offsets<T>* cells;
-
-  TM_FN const BrickPlane& at(const V&, const V&) const { return *this; }
-
-  friend TM_FN Quad<V> voxel_quad(const BrickPlane& p) {
-    const T* first = p.voxels + p.start;
-    return gather_quad(*p.cells, first, first + p.pitch);
-  }
-
-  friend TM_FN Pair<Quad<V>> values_and_row_differences(const BrickPlane& p) {
-    const T* first = p.voxels + p.start - 1;
-    auto [near, far] = gather_fours<1>(*p.cells, first, first + p.pitch);
-    return {{{near[1], near[2]}, {far[1], far[2]}},
-            {{near[2] - near[0], near[3] - near[1]}, {far[2] - far[0], far[3] - far[1]}}};
-  }
-
-  friend TM_FN Pair<Quad<V>> outer_differences(const BrickPlane& p) {
-    const T* first = p.differences + 2 * p.start;
-    auto [near, far] = gather_fours<2>(*p.cells, first, first + 2 * p.pitch);
-    return {{{near[0], near[2]}, {far[0], far[2]}}, {{near[1], near[3]}, {far[1], far[3]}}};
-  }
-};
-
 template <class Sum, class T>
 class Marcher {
+  using V = Lanes<T>;
+  using Model = typename Sum::Model;
+  static constexpr int kHalo = Sum::volume_halo;
+  static constexpr bool kIsPaired = Model::differentiable && kHalo == 0;
+  using Voxels = std::conditional_t<kIsPaired, PairedBrick<T>, Brick<T>>;
+
  public:
-  // Calls finish(packet, sum) for every packet of the tile.
+  // Calls finish(packet, sum) for every packet of the tile. Idle lanes of a sum may hold anything.
   template <class Finish>
   void march(const Job<T>& job, const View<T>& view, const Tile& tile, Finish&& finish) {
-    constexpr int halo = Sum::volume_halo;
     const int axes = Bundle<T>::major_axes(view, tile);
     for (int major = 0; major < 3; ++major) {
       if (!(axes >> major & 1)) continue;
       bundle_.collect(view, tile, major);
       sums_.assign(bundle_.packets.size(), Sum{});
       const Vec3<Index> shape = job.scan.shape;
-      const auto visit = [&](const Region& cells, const Region& next_cells) {
-        bundle_.brick.load(job.volume, shape);
-        if (bundle_.brick.is_zero()) return;
-        if constexpr (halo > 0) bundle_.brick.differentiate();
-        const Prefetcher<T> next = bundle_.prefetcher(job, next_cells, halo);
-        const Index from = cells.low.z, to = cells.high.z;
-        const T k = T(from) - view.middle[major];
-        view.clipped ? cross<true>(view, from, to, k, next) : cross<false>(view, from, to, k, next);
+      const auto visit = [&](const Passage& passage, const Passage& following) {
+        if (!brick_.load(job.volume, shape, passage, major, kHalo)) return;
+        const Prefetcher next = bundle_.prefetcher(job, following, kHalo);
+        const T middle = view.middle[major];
+        view.clipped ? cross<true>(view, passage, middle, next)
+                     : cross<false>(view, passage, middle, next);
       };
-      bundle_.sweep(job, view, -halo, shape[major] + halo, halo, visit);
+      bundle_.sweep(job, view, -kHalo, shape[major] + kHalo, kHalo, Model::lead, visit);
       for (std::size_t i = 0; i < sums_.size(); ++i) finish(bundle_.packets[i], sums_[i]);
     }
   }
 
  private:
+  // While one packet reads its cells, those of the next are located. No load then waits for its
+  // address, and the two jobs keep different units of the processor busy.
   template <bool clipped>
-  __attribute__((noinline)) void cross(const View<T>& view, Index from, Index to, T first_k,
-                                       Prefetcher<T> next) {
-    Brick<T>& brick = bundle_.brick;
-    const Window<T> window = brick.window();
-    const Index plane_pitch = brick.plane_pitch();
-    Offsets<T> cells[Bundle<T>::kPlanes];
-    const Offsets<T>* const end = cells + (to - from);
-    for (const int i : bundle_.hits) {
+  TM_NOINLINE void cross(const View<T>& view, const Passage& passage, T middle, Prefetcher next) {
+    const Window<T> window = brick_.window();
+    const bool is_exact = has_exact_offsets(window) && middle < T(1 << 22);
+    const T first_k = T(passage.from()) - middle;
+    typename Voxels::Spot spots[Passage::kPlanes], *const end = spots + passage.planes();
+    const auto locate = [&](auto inside, auto& spot, const Ray<V>& ray, const V& k) TM_INLINE {
+      Cell<V> cell = Model::cell(ray, k);
+      spot.template locate<inside()>(window, cell.a, cell.b);
+    };
+    const auto *hit = bundle_.hits.data(), *const last = &bundle_.hits.back();
+    for (Index n = 0; n < passage.planes(); ++n)
+      locate(std::false_type{}, spots[n], bundle_.ray(*hit, clipped), first_k + T(n));
+    const auto first_plane = brick_.first_plane(spots);
+    for (; hit <= last; ++hit) {
       next.step();
-      Ray<Lanes<T>> ray = bundle_.packets[i].ray;
-      ray.clipped = clipped;
-      T k = first_k;
-      for (Offsets<T>* offsets = cells; offsets < end; ++offsets, ++k) {
-        Cell<Lanes<T>> cell = Sum::Model::cell(ray, k);
-        offsets->set(window.offsets_around(cell.a, cell.b));
+      const auto& following = *minimum(hit + 1, last);
+      Ray<V> ray = bundle_.ray(*hit, clipped), next_ray = bundle_.ray(following, clipped);
+      Sum sum = sums_[hit->packet];
+      const auto run = [&](auto inside) TM_INLINE {
+        auto plane = first_plane;
+        V k = first_k;
+        for (auto* spot = spots; spot < end; ++spot, k += T(1), plane.advance()) {
+          sum.add(view, ray, k, plane);
+          locate(inside, *spot, next_ray, k);
+        }
+      };
+      constexpr bool may_skip_clamps = kIsPaired && !clipped;
+      if (may_skip_clamps && is_exact && following.is_inside) {
+        run(std::bool_constant<may_skip_clamps>{});
+      } else {
+        run(std::false_type{});
       }
-      Sum sum = sums_[i];
-      BrickPlane<T> plane{brick.plane(from), brick.differences(), window.pitch, 0, cells};
-      for (k = first_k; plane.cells < end; ++plane.cells, plane.start += plane_pitch, ++k)
-        sum.add(view, ray, k, plane);
-      sums_[i] = sum;
+      sums_[hit->packet] = sum;
     }
   }
 
   Bundle<T> bundle_;
+  Voxels brick_;
   std::vector<Sum> sums_;
 };
 

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "cpu/batch.h"
+#include "cpu/brick.h"
 #include "cpu/bundle.h"
 #include "cpu/team.h"
 
@@ -16,18 +17,21 @@ class Spreader {
   void spread(const Job<T>& job, const View<T>& view, Index index, const Change<T>& motion,
               const Tile& tile, int major, Index from, Index to) {
     bundle_.collect(view, tile, major);
-    bundle_.sweep(job, view, from, to, 0, [&](const Region& cells, const Region&) {
-      Prefetcher<T> voxels = bundle_.prefetcher(job, cells);
-      bundle_.brick.clear();
-      for (const int i : bundle_.hits) {
-        voxels.step();
-        const Packet<T>& packet = bundle_.packets[i];
-        const auto pixel = packet.template pixel<Spread::detector_halo != 0>(job, index);
-        cross(view, packet.ray, Spread(view, packet.ray, pixel, &motion), cells.low.z,
-              cells.high.z);
-      }
-      bundle_.brick.add_to(job.volume, job.scan.shape);
-    });
+    bundle_.sweep(
+        job, view, from, to, 0, Spread::Model::lead, [&](const Passage& passage, const Passage&) {
+          const Region cells = passage.cells();
+          brick_.place(cells, major, 0);
+          Prefetcher voxels = bundle_.prefetcher(job, passage);
+          brick_.clear();
+          for (const auto& hit : bundle_.hits) {
+            voxels.step();
+            const Packet<T>& packet = bundle_.packets[hit.packet];
+            const auto pixel = packet.template pixel<Spread::detector_halo != 0>(job, index);
+            cross(view, packet.ray, Spread(view, packet.ray, pixel, &motion), cells.low.z,
+                  cells.high.z);
+          }
+          brick_.add_to(job.volume, job.scan.shape);
+        });
   }
 
  private:
@@ -35,11 +39,11 @@ class Spreader {
   // load that straddles a recent store stalls.
   TM_FN void cross(const View<T>& view, const Ray<V>& ray, const Spread& spread, Index from,
                    Index to) {
-    constexpr Index most = Bundle<T>::kPlanes;
+    constexpr Index most = Passage::kPlanes;
     alignas(kVectorBytes) std::int32_t offsets[most][V::size];
     alignas(kVectorBytes) T amounts[most][4 * V::size];
-    const Window<T> window = bundle_.brick.window();
-    const Index plane_pitch = bundle_.brick.plane_pitch();
+    const Window<T> window = brick_.window();
+    const Index plane_pitch = brick_.plane_pitch();
     const int planes = int(to - from);
     T k = T(from) - view.middle[ray.major];
     for (int n = 0; n < planes; ++n, ++k) {
@@ -48,7 +52,7 @@ class Spreader {
       store_by_lane(amounts[n],
                     Four<T>{cell.near.low, cell.near.high, cell.far.low, cell.far.high});
     }
-    T *const near_row = bundle_.brick.plane(from), *const far_row = near_row + window.pitch;
+    T *const near_row = brick_.plane(from), *const far_row = near_row + window.pitch;
     for (int lane = 0; lane < V::size; ++lane) {
 #pragma GCC unroll 4
       for (int n = 0; n < planes; ++n) {
@@ -59,6 +63,7 @@ class Spreader {
   }
 
   Bundle<T> bundle_;
+  Brick<T> brick_;
 };
 
 template <class Spread, class T>
@@ -75,7 +80,7 @@ void ray_spread(Team& team, const Job<T>& job) {
       const auto marches = [&](int bits) { return bool(bits >> major & 1); };
       if (std::none_of(axes.begin(), axes.end(), marches)) continue;
       const Index planes = job.scan.shape[major];
-      const Index depth = clamp<Index>(planes / team.size() / 4 * 4, 4, Bundle<T>::kPlanes);
+      const Index depth = clamp<Index>(planes / team.size() / 4 * 4, 4, Passage::kPlanes);
       team.run(parts(planes, depth), [&](Index slab, int thread) {
         const Index from = slab * depth, to = minimum(from + depth, planes);
         for (Index index = 0; index < batch.size(); ++index) {

@@ -31,7 +31,7 @@ class Blocks {
  public:
   explicit Blocks(const Region& region)
       : region_(region),
-        edge_{region.count() > 1 << 25 ? 16 : 8, region.count() > 1 << 25 ? 32 : 16, 1024},
+        edge_{region.count() > 1 << 23 ? 16 : 8, region.count() > 1 << 23 ? 32 : 16, 1024},
         counts_{parts(region.size().z, edge_.z), parts(region.size().y, edge_.y),
                 parts(region.size().x, edge_.x)} {}
 

@@ -3,55 +3,101 @@
 #pragma once
 
 #include "cpu/batch.h"
-#include "cpu/frustum.h"
+#include "cpu/casts.h"
 #include "cpu/images.h"
 #include "cpu/team.h"
+#include "models/voxel_sums.h"
 
 namespace tomo::cpu::TM_ISA {
 
-// Calls visit(shadow, voxels, image) for each vector of a block. A line's shadows are cast first,
-// in short loops of their own, so that the loads need not wait for the divisions.
+// Calls visit(shadow, voxels, image) for each vector of a block.
 template <class Model, class T, class Image, class Visit>
-TM_FN void read_image(const Job<T>& job, const View<T>& view, const Region& block, Image image,
-                      Visit&& visit) {
+TM_FN void read_in_stages(const Job<T>& job, const View<T>& view, const Region& block, Image image,
+                          Visit&& visit) {
   using V = Lanes<T>;
-  struct Cast {
-    V row, col, magnification, weight;
-  } casts[Line::kVectors];
-  Offsets<T> cells[Line::kVectors];
-  Frustum<T>(view, 0, job.scan.rows - 1).walk(block, [&](const Line& line) TM_INLINE {
-    const Vec3<V> start = line.position(view);
-    Vec3<V> position = start;
-    Aim<V> aims[Line::kVectors];
-    if constexpr (Model::curved) {
-      for (int i = 0; i < line.vectors; ++i, position.x += T(V::size)) {
-        Aim<V> aimed = aim(view, position);
-        aims[i].s = aimed.s, aims[i].root = aimed.root;
-      }
-      position = start;
+  constexpr int most = Casts<Model, T>::kVectors;
+  Casts<Model, T> casts;
+  Spots<T> spots[most];
+  const Window<T> window = image.window;
+  const Frustum<T> frustum(view, 0, job.scan.rows - 1, Model::outlined);
+  frustum.template walk<most>(block, [&](const Line& line) TM_INLINE {
+    casts.cast(view, line, window);
+    Vec3<V> position = line.position(view);
+    for (int i = 0; Image::is_paired && i < line.vectors; ++i) {
+      Shadow<V> shadow = casts.shadow(i, position);
+      spots[i].template locate<false>(image.window, shadow.row, shadow.col);
     }
-    for (int i = 0; i < line.vectors; ++i, position.x += T(V::size)) {
-      Shadow<V> s = Model::curved ? cast_on_cylinder<Model>(view, position, aims[i])
-                                  : cast_shadow<Model>(view, position);
-      casts[i].row = s.row, casts[i].col = s.col;
-      casts[i].magnification = s.magnification, casts[i].weight = s.weight;
-    }
-    for (int i = 0; Image::uses_cell && i < line.vectors; ++i)
-      cells[i].set(image.window.offsets_around(casts[i].row, casts[i].col));
-    position = start;
     VoxelRun<T> voxels(job, line);
     for (int i = 0; i < line.vectors; ++i, position.x += T(V::size), voxels.advance()) {
-      const Cast& c = casts[i];
-      image.cell = cells + i;
-      visit(Shadow<V>{position, c.row, c.col, c.magnification, c.weight}, voxels, image);
+      image.spots = spots + i, image.taps = casts.taps(i);
+      visit(casts.shadow(i, position), voxels, image);
     }
   });
 }
 
+// The same for a visit that needs of a flat detector's shadow only its weight and its four pixels.
+// That is so little work that one loop reads for a line while it casts the shadows of the next.
+template <class Model, class T, class Image, class Visit>
+TM_FN void read_while_casting(const Job<T>& job, const View<T>& given, const Region& block,
+                              Image image, Visit&& visit) {
+  using V = Lanes<T>;
+  constexpr int most = 64;
+  struct Cast {
+    Spots<T> spots;
+    V weight;
+  } casts[most];
+  const View<T> view = given;  // a copy that no call sees, so that it can stay in registers
+  const Window<T> window = image.window;
+  Line line{0, 0, 0, 0};
+
+  const auto step = [&](auto inside, const Line& next) TM_INLINE {
+    Vec3<V> position = next.position(view);
+    V magnification = magnification_at<inside()>(view, position);
+    const auto cast = [&](Cast& to) TM_INLINE {
+      Shadow<V> shadow = cast_on_plane<Model>(view, position, magnification);
+      to.spots.template locate<inside()>(window, shadow.row, shadow.col);
+      to.weight = shadow.weight;
+      position.x += T(V::size);
+      magnification = magnification_at<inside()>(view, position);
+    };
+    VoxelRun<T> voxels(job, line);
+    const auto read = [&](const Cast& from) TM_INLINE {
+      image.spots = &from.spots;
+      visit(Shadow<V>{{}, T(0), T(0), T(0), from.weight}, voxels, image);
+      voxels.advance();
+    };
+    Cast* at = casts;
+    for (Cast* end = casts + minimum(line.vectors, next.vectors); at < end; ++at)
+      read(*at), cast(*at);
+    for (; at < casts + line.vectors; ++at) read(*at);
+    for (; at < casts + next.vectors; ++at) cast(*at);
+    line = next;
+  };
+
+  // A line's shadow is straight, so it lies inside if both ends do. Up to this magnification,
+  // rounding bends it by far less than a pixel.
+  const T pace = abs(view.row.slope.x) + abs(view.col.slope.x) +
+                 abs(view.depth.slope.x) * (window.high_a + window.high_b + 64);
+  const T safe = has_exact_offsets(window) ? T(1e5) / (pace * (view.middle.x + V::size) + 1) : 0;
+  const auto is_inside = [&](const Line& next) TM_INLINE {
+    Vec3<V> ends = next.position(view);
+    ends.x += select(V::count_from(0) > T(0), V(T((next.vectors - 1) * V::size)), V(0));
+    Shadow<V> s = cast_shadow<Model>(view, ends);
+    return !any(!(s.magnification > T(0) && s.magnification < safe && s.row > window.low_a + 1 &&
+                  s.row < window.high_a && s.col > window.low_b + 1 && s.col < window.high_b));
+  };
+  Frustum<T>(given, 0, job.scan.rows - 1, false)
+      .template walk<most>(block, [&](const Line& next) TM_INLINE {
+        is_inside(next) ? step(std::true_type{}, next) : step(std::false_type{}, next);
+      });
+  step(std::false_type{}, Line{0, 0, 0, 0});
+}
+
 template <class Gather, class T>
 void voxel_gather(Team& team, const Job<T>& job) {
+  using Model = typename Gather::Model;
   const Blocks blocks(with_halo(job.scan.shape, 0));
-  PaddedImages<T, Gather::Model::differentiable, Gather::detector_halo != 0> images(job.scan);
+  PaddedImages<T, Model::differentiable, Gather::detector_halo != 0> images(job.scan);
   for_each_batch(job, images.capacity(), [&](const Batch<T>& batch) {
     images.load(team, job, batch);
     team.run(blocks.count(), [&](Index block, int) {
@@ -60,7 +106,12 @@ void voxel_gather(Team& team, const Job<T>& job) {
         const Change<T> motion = job.motion(batch.first + index, 0);
         const auto visit = [&](const auto& shadow, const auto& voxels, const auto& image)
                                TM_INLINE { voxels.add(Gather::get(view, shadow, image, motion)); };
-        read_image<typename Gather::Model>(job, view, blocks[block], images[index], visit);
+        if constexpr (Model::differentiable && !Model::curved &&
+                      std::is_same_v<Gather, ValueGather<Model>>) {
+          read_while_casting<Model>(job, view, blocks[block], images[index], visit);
+        } else {
+          read_in_stages<Model>(job, view, blocks[block], images[index], visit);
+        }
       }
     });
   });
@@ -80,7 +131,7 @@ void voxel_gradient(Team& team, const Job<T>& job) {
         typename Scheme::template Sum<Lanes<T>> total{};
         const auto visit = [&](const auto& shadow, const auto& voxels, const auto& image)
                                TM_INLINE { Scheme::add(total, view, shadow, voxels, image); };
-        read_image<typename Scheme::Model>(job, view, blocks[block], images[index], visit);
+        read_in_stages<typename Scheme::Model>(job, view, blocks[block], images[index], visit);
         partial[index * blocks.count() + block] = sum(whole(total.moments(view)));
       }
     });

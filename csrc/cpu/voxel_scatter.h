@@ -4,7 +4,7 @@
 #pragma once
 
 #include "cpu/batch.h"
-#include "cpu/frustum.h"
+#include "cpu/casts.h"
 #include "cpu/pairs.h"
 #include "cpu/team.h"
 
@@ -23,19 +23,31 @@ class Band {
     Window<T> window;
     alignas(kVectorBytes) T amounts[V::size * channels];  // each lane's channels together
 
-    TM_FN void operator()(const V& row, const V& col, const Stroke<V, stroke>& fractions) const {
-      const Offsets<T> offsets(window.offsets(row, col) * (kSlots / 2));
+    template <class Fractions>
+    TM_FN void operator()(const V& row, const V& col, const Fractions& fractions) const {
+      const Offsets<T>& offsets = offsets_of(fractions, window, row, col);
       std::array<V, stroke> scaled;
       TM_UNROLL
       for (int n = 0; n < stroke; ++n)
         scaled[n] = channels == 1 ? V::load(amounts) * fractions.at[n] : fractions.at[n];
       alignas(kVectorBytes) T weights[stroke * V::size];
-      store_by_lane(weights, scaled);
+      // Transposing within 128 bits is cheaper, and only changes the order of the lanes.
+      constexpr bool in_blocks = stroke == 4 && sizeof(T) == 4;
+      if constexpr (in_blocks) {
+        Four<T> blocks = transposed(scaled);
+        unrolled<4>([&](auto n) TM_INLINE { store_to(weights + n * V::size, blocks[n].raw); });
+      } else {
+        store_by_lane(weights, scaled);
+      }
+      const auto of_lane = [&](int lane) TM_INLINE {
+        return weights + (in_blocks ? lane % 4 * V::size + lane / 4 * 4 : lane * stroke);
+      };
       keep_in_memory(weights);
-      const auto pixel = [&](int lane) TM_INLINE { return data + 2 * std::size_t(offsets[lane]); };
+      const auto pixel = [&](int lane)
+                             TM_INLINE { return data + kSlots * std::size_t(offsets[lane]); };
       if constexpr (channels == 1) {
         unrolled<V::size>([&](auto lane)
-                              TM_INLINE { add_run<stroke>(pixel(lane), weights + lane * stroke); });
+                              TM_INLINE { add_run<stroke>(pixel(lane), of_lane(lane)); });
       } else {
         using Channels = Vector<T, channels>;
         TM_UNROLL
@@ -44,11 +56,21 @@ class Band {
           T* to = pixel(lane);
           TM_UNROLL
           for (int n = 0; n < stroke; ++n, to += channels)
-            store_to(to, load_as<Channels>(to) + weights[lane * stroke + n] * amount);
+            store_to(to, load_as<Channels>(to) + of_lane(lane)[n] * amount);
         }
       }
     }
   };
+
+  const KeptTaps<T>* taps;  // of the current shadows
+
+  template <class Model, class Visit, class = std::enable_if_t<Model::outlined>>
+  friend TM_FN void taps_on(const Band& band, Model, const View<T>& view, const Shadow<V>& shadow,
+                            Visit&& visit) {
+    band.taps->visit(view, shadow, visit);
+  }
+
+  const Window<T>& window() const { return window_; }
 
   static constexpr Index kPixelBytes = kSlots * sizeof(T);
 
@@ -102,6 +124,7 @@ void voxel_splat(Team& team, const Job<T>& job) {
   using V = Lanes<T>;
   constexpr int channels = Splat::channels;
   const Scan& scan = job.scan;
+  using Shadows = Casts<typename Splat::Model, T>;
   using Canvas = Band<T, channels, Splat::Model::stroke>;
   const Index rows = band_rows(scan, team.size(), Canvas::kPixelBytes);
   const Index count = parts(scan.rows, rows);
@@ -115,17 +138,28 @@ void voxel_splat(Team& team, const Job<T>& job) {
         const View<T> view = batch.views[task / count];
         Change<T> motions[channels];
         for (int n = 0; n + 1 < channels; ++n) motions[n] = job.motion(index, done + n);
+        Shadows casts;
         Canvas& band = bands[thread];
         band.reset(first, end, scan.cols);
-        Frustum<T>(view, first, end - 1).walk(region, [&](const Line& line) TM_INLINE {
-          Vec3<V> position = line.position(view);
+        const auto splat = [&](Line line) TM_INLINE {
+          // Air at the ends of a line is cut off, and air within it is skipped.
+          std::uint32_t matter = 0;
           VoxelRun<T> voxels(job, line);
+          for (int i = 0; i < line.vectors; ++i, voxels.advance())
+            matter |= std::uint32_t(!voxels.template is_zero<Splat::volume_halo>()) << i;
+          if (matter == 0) return;
+          line.x += __builtin_ctz(matter) * V::size, matter >>= __builtin_ctz(matter);
+          line.vectors = 32 - __builtin_clz(matter);
+          casts.cast(view, line, band.window());
+          Vec3<V> position = line.position(view);
+          voxels = {job, line};
           for (int i = 0; i < line.vectors; ++i, position.x += T(V::size), voxels.advance()) {
-            if (voxels.template is_zero<Splat::volume_halo>()) continue;
-            Shadow<V> shadow = cast_shadow<typename Splat::Model>(view, position);
-            Splat::add(view, shadow, voxels, motions, band);
+            band.taps = casts.taps(i);
+            if (matter >> i & 1) Splat::add(view, casts.shadow(i, position), voxels, motions, band);
           }
-        });
+        };
+        Frustum<T>(view, first, end - 1, Splat::Model::outlined)
+            .template walk<Shadows::kVectors>(region, splat);
         if (done == 0) band.add_to(job.projections, scan, index, 0);
         for (int n = 1; n < channels && done + n <= job.directions; ++n)
           band.add_to(job.projections + (done + n) * scan.pixels(), scan, index, n);

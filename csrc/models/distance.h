@@ -7,13 +7,12 @@
 
 namespace tomo {
 
-struct Distance : Separable {
-  template <class T, class V, class Visit>
-  static TM_FN void taps(const View<T>& view, const Shadow<V>& shadow, Visit&& visit) {
-    const Edges<V> e = edge_shadows(view, shadow);
+struct Distance : Separable<Distance> {
+  template <class V>
+  static TM_FN Outline<V> outline(const Edges<V>& e) {
     // These are boxes, unless the slab is tilted against the detector's rows.
-    const Trapezoid<T, V> down(e.tall_rows, e.wide_rows), across(e.wide_cols, abs(e.shear));
-    separable_taps(view, shadow, e.shear, down, across, visit);
+    return outline_of(e.shear, Trapezoid<V>::of(e.tall_rows, e.wide_rows),
+                      Trapezoid<V>::of(e.wide_cols, abs(e.shear)));
   }
 };
 

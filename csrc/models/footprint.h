@@ -6,15 +6,14 @@
 
 namespace tomo {
 
-struct Footprint : Separable {
-  template <class T, class V, class Visit>
-  static TM_FN void taps(const View<T>& view, const Shadow<V>& shadow, Visit&& visit) {
-    const Edges<V> e = edge_shadows(view, shadow);
+struct Footprint : Separable<Footprint> {
+  template <class V>
+  static TM_FN Outline<V> outline(const Edges<V>& e) {
     // Each profile is three boxes convolved. One box of equal variance stands for the last two.
-    const Trapezoid<T, V> down(e.tall_rows,
-                               sqrt(e.wide_rows * e.wide_rows + e.deep_rows * e.deep_rows));
-    const Trapezoid<T, V> across(e.wide_cols, sqrt(e.shear * e.shear + e.deep_cols * e.deep_cols));
-    separable_taps(view, shadow, e.shear, down, across, visit);
+    const V rows = sqrt(e.wide_rows * e.wide_rows + e.deep_rows * e.deep_rows);
+    const V cols = sqrt(e.shear * e.shear + e.deep_cols * e.deep_cols);
+    return outline_of(e.shear, Trapezoid<V>::of(e.tall_rows, rows),
+                      Trapezoid<V>::of(e.wide_cols, cols));
   }
 };
 

@@ -1,13 +1,14 @@
 // Joseph's projector: bilinear interpolation where the ray meets each plane.
 #pragma once
 
-#include "pixel.h"
+#include "bilinear.h"
 #include "ray.h"
 
 namespace tomo {
 
 struct Joseph {
   static constexpr bool differentiable = true;
+  static constexpr double lead = 0;
 
   template <class T, class V>
   static TM_FN Cell<V> cell(const Ray<V>& ray, T k) {
@@ -15,6 +16,12 @@ struct Joseph {
     const V fa = fraction(a), fb = fraction(b), both = fa * fb;
     Cell<V> cell{a, b, {(T(1) - fa) - (fb - both), fb - both}, {fa - both, both}};
     return ray.clipped ? cell.scaled(span(ray, k).length) : cell;
+  }
+
+  // The cell's weights and their derivatives in a and b applied to a plane, whatever the clipping.
+  template <class T, class V, class Plane>
+  static TM_FN Pixel<V> interpolate(const Ray<V>& ray, T k, const Plane& plane) {
+    return bilinear(plane, ray.a + k * ray.slope_a, ray.b + k * ray.slope_b);
   }
 };
 
@@ -27,14 +34,8 @@ struct JosephExact {
   V terms[size];
 
   template <class T, class Plane>
-  TM_FN void add(const View<T>&, const Ray<V>& ray, T k, const Plane& plane) {
-    const V a = ray.a + k * ray.slope_a, b = ray.b + k * ray.slope_b;
-    const V fa = fraction(a), fb = fraction(b);
-    auto [near, far] = voxel_quad(plane.at(a, b));
-    const V d_near = near.high - near.low, d_far = far.high - far.low;
-    const V at_near = near.low + fb * d_near;
-    V da = far.low + fb * d_far - at_near, db = d_near + fa * (d_far - d_near);
-    V value = at_near + fa * da;
+  TM_FN void add(const View<T>&, const Ray<V>& ray, V k, const Plane& plane) {
+    auto [value, da, db] = Joseph::interpolate(ray, k, plane);
     if (ray.clipped) {
       const V part = span(ray, k).length;
       const V source = select(ray.first < T(-1e29), ray.last, ray.first) - k;

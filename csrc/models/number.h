@@ -73,6 +73,9 @@ TM_FN V fraction(V x) {
   return x - floor(x);
 }
 
+// Whether a condition holds in any lane.
+TM_FN bool any(bool condition) { return condition; }
+
 // The largest value in any lane.
 TM_FN float largest(float x) { return x; }
 TM_FN double largest(double x) { return x; }

@@ -1,6 +1,7 @@
 // What the ray-driven models share. A ray marches through the planes of voxels across its `major`
 // axis, so it drifts by at most one voxel a plane along the other two axes, `a` and `b`, and
-// touches one 2x2 cell of each plane. A model says which cell, and with what weights.
+// touches one 2x2 cell of each plane. A model says which cell, and with what weights. The position
+// that names the cell lies up to the model's `lead` beyond the ray's, and never before it.
 #pragma once
 
 #include <utility>
@@ -34,11 +35,15 @@ TM_FN V major_axis(const View<T>& view, const V& row, const V& col) {
 
 // Planes are counted by k, their position from the volume's centre along the major axis.
 template <class V>
-struct Ray {
+struct Course {
   V a, b;              // the voxel index at k = 0
   V slope_a, slope_b;  // its change per plane
-  V first, last;       // the range of k in front of the source
-  V step;              // the physical length from plane to plane
+};
+
+template <class V>
+struct Ray : Course<V> {
+  V first, last;  // the range of k in front of the source
+  V step;         // the physical length from plane to plane
   V row, col;
   Vec3<V> point, slope;  // the position is point + k slope
   int major;

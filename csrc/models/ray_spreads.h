@@ -7,8 +7,9 @@
 
 namespace tomo {
 
-template <class Model, class V>
+template <class RayModel, class V>
 struct ValueSpread {
+  using Model = RayModel;
   static constexpr int detector_halo = 0;
   V amount;
 
@@ -26,6 +27,7 @@ struct ValueSpread {
 // the voxels, so feeding it unit terms and unit voxels transposes it without any new mathematics.
 template <class Sum, class V>
 struct DerivativeSpread {
+  using Model = typename Sum::Model;
   static constexpr int detector_halo = Sum::detector_halo;
   V rates[Sum::size];
 
@@ -42,7 +44,7 @@ struct DerivativeSpread {
 
   template <class T>
   TM_FN Cell<V> cell(const View<T>& view, const Ray<V>& ray, T k) const {
-    Cell<V> at = Sum::Model::cell(ray, k);
+    Cell<V> at = Model::cell(ray, k);
     return {at.a,
             at.b,
             {share(view, ray, k, {0, 0}), share(view, ray, k, {0, 1})},
@@ -57,6 +59,7 @@ struct DerivativeSpread {
     TM_FN Pair<V> pair(int, int da, int) const {
       return {V(da == a && b == 0 ? 1 : 0), V(da == a && b == 1 ? 1 : 0)};
     }
+    TM_FN Pair<V> pair(int da, int db) const { return pair(0, da, db); }
   };
 
   template <class T>

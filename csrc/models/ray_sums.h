@@ -15,6 +15,18 @@
 
 namespace tomo {
 
+// What a ray gathers in plane k, in units of its step.
+template <class Model, class T, class V, class Plane>
+TM_FN V gather(const Ray<V>& ray, T k, const Plane& plane) {
+  if constexpr (Model::differentiable) {
+    const V value = Model::interpolate(ray, k, plane).value;
+    return ray.clipped ? span(ray, k).length * value : value;
+  } else {
+    Cell<V> cell = Model::cell(ray, k);
+    return weigh(cell, voxel_quad(plane.at(cell.a, cell.b)));
+  }
+}
+
 template <class RayModel, class V>
 struct LineIntegral {
   using Model = RayModel;
@@ -22,9 +34,8 @@ struct LineIntegral {
   V total;
 
   template <class T, class Plane>
-  TM_FN void add(const View<T>&, const Ray<V>& ray, T k, const Plane& plane) {
-    Cell<V> cell = Model::cell(ray, k);
-    total += weigh(cell, voxel_quad(plane.at(cell.a, cell.b)));
+  TM_FN void add(const View<T>&, const Ray<V>& ray, V k, const Plane& plane) {
+    total += gather<Model>(ray, k, plane);
   }
 
   TM_FN V value(const Ray<V>& ray) const { return ray.step * total; }
@@ -40,11 +51,11 @@ struct RayVolumeDifferences {
   Affine<V> sums;
 
   template <class T, class Plane>
-  TM_FN void add(const View<T>&, const Ray<V>& ray, T k, const Plane& plane) {
+  TM_FN void add(const View<T>&, const Ray<V>& ray, V k, const Plane& plane) {
     Cell<V> cell = Model::cell(ray, k);
     const auto voxels = plane.at(cell.a, cell.b);
     auto [values, along_b] = values_and_row_differences(voxels);
-    const Vec3<V> at{V(k), floor(cell.a) - ray.a, floor(cell.b) - ray.b};
+    const Vec3<V> at{k, floor(cell.a) - ray.a, floor(cell.b) - ray.b};
     total += weigh(cell, values);
     take<&Vec3<V>::x>(cell, at, along_b);
     auto [along_major, along_a] = outer_differences(voxels);
@@ -95,9 +106,8 @@ struct RayDetectorDifferences {
   V terms[size];
 
   template <class T, class Plane>
-  TM_FN void add(const View<T>& view, const Ray<V>& ray, T k, const Plane& plane) {
-    Cell<V> cell = Model::cell(ray, k);
-    const V value = weigh(cell, voxel_quad(plane.at(cell.a, cell.b)));
+  TM_FN void add(const View<T>& view, const Ray<V>& ray, V k, const Plane& plane) {
+    const V value = gather<Model>(ray, k, plane);
     const V depth = view.depth(ray.point) + k * dot(view.depth.slope, ray.slope);
     const V over_depth = value / maximum(depth, V(view.min_depth));
     terms[kValue] += value;

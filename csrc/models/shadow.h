@@ -11,6 +11,7 @@ namespace tomo {
 
 struct VoxelDriven {
   static constexpr bool astra_weight = false, curved = false;
+  static constexpr bool outlined = false;  // see separable.h
 };
 
 // The same model on a cylindrical detector.
@@ -48,22 +49,40 @@ TM_FN Shadow<V> cast_on_cylinder(const View<T>& view, const Vec3<V>& position,
 }
 
 template <class Model, class T, class V>
+TM_FN V flat_weight(const View<T>& view, const V& row, const V& col, const V& magnification) {
+  const V area = magnification * magnification;
+  if constexpr (Model::astra_weight) {
+    return view.astra_weight * area;
+  } else {
+    return view.adjoint_weight * area * view.direction_length(row, col);
+  }
+}
+
+template <class Model, class T, class V>
+TM_FN Shadow<V> cast_on_plane(const View<T>& view, const Vec3<V>& position,
+                              const V& magnification) {
+  const V row = view.row(position) * magnification, col = view.col(position) * magnification;
+  return {position, row, col, magnification, flat_weight<Model>(view, row, col, magnification)};
+}
+
+// Zero behind the source, unless the point is known to lie `in_front`.
+template <bool in_front = false, class T, class V>
+TM_FN V magnification_at(const View<T>& view, const Vec3<V>& position) {
+  const V depth = view.depth(position);
+  return in_front ? T(1) / depth : select(depth > view.min_depth, T(1) / depth, V(0));
+}
+
+template <class Model, class T, class V>
 TM_FN Shadow<V> cast_shadow(const View<T>& view, const Vec3<V>& position) {
   if constexpr (Model::curved) return cast_on_cylinder<Model>(view, position, aim(view, position));
-  const V depth = view.depth(position);
-  Shadow<V> shadow;
-  shadow.position = position;
-  shadow.magnification = select(depth > view.min_depth, T(1) / depth, V(0));
-  shadow.row = view.row(position) * shadow.magnification;
-  shadow.col = view.col(position) * shadow.magnification;
-  const V area = shadow.magnification * shadow.magnification;
-  if constexpr (Model::astra_weight) {
-    shadow.weight = view.astra_weight * area;
-  } else {
-    shadow.weight =
-        view.adjoint_weight * area * length(view, view.direction(shadow.row, shadow.col));
-  }
-  return shadow;
+  return cast_on_plane<Model>(view, position, magnification_at(view, position));
+}
+
+// The taps of a shadow on some images. A back end that worked them out ahead may overload this.
+template <class Images, class Model, class T, class V, class Visit>
+TM_FN void taps_on(const Images&, Model, const View<T>& view, const Shadow<V>& shadow,
+                   Visit&& visit) {
+  Model::taps(view, shadow, visit);
 }
 
 }  // namespace tomo

@@ -7,6 +7,7 @@ namespace tomo {
 
 struct Siddon {
   static constexpr bool differentiable = false;
+  static constexpr double lead = 1;
 
   // Within a slab the ray crosses at most one voxel face along a, and one along b. A ray that runs
   // in a face counts towards the voxel with the higher index.

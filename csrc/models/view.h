@@ -34,6 +34,18 @@ struct PixelField {
   }
 };
 
+// The physical length of such a vector, as a sum of three squares.
+template <class T>
+struct FieldLength {
+  T across, across_per_row, across_per_col, down, down_per_row, rest_squared;
+
+  template <class V>
+  TM_FN V operator()(const V& row, const V& col) const {
+    const V a = across + across_per_row * row + across_per_col * col, d = down + down_per_row * row;
+    return sqrt(a * a + (d * d + rest_squared));
+  }
+};
+
 // See cylinder.h.
 template <class T>
 struct Cylinder {
@@ -55,6 +67,7 @@ struct View {
 
   // From pixels to rays. Origins lie near the volume, so a far source costs no precision.
   PixelField<T> origin, direction;
+  FieldLength<T> direction_length;
   Vec3<T> source;
   bool clipped;  // whether part of the volume may lie behind the source
 
@@ -96,6 +109,23 @@ TM_FN PixelField<T> pixel_field(const Vec3<double>& centre, double spread, const
   const Vec3<double> row = spread * frame.row, col = spread * frame.col;
   const Vec3<double> first = centre - (0.5 * (scan.rows - 1)) * row - (0.5 * (scan.cols - 1)) * col;
   return {snap<T>(first), snap<T>(row), snap<T>(col)};
+}
+
+// By Gram-Schmidt. A parallel beam's directions have no steps, and only the rest remains.
+template <class T>
+TM_FN FieldLength<T> field_length(const PixelField<T>& field, const Affine<double>& metric) {
+  Vec3<double> first = field.first.template as<double>(), row = field.per_row.template as<double>();
+  const Vec3<double> col = field.per_col.template as<double>();
+  const auto size = [&](const Vec3<double>& v) { return sqrt(dot(metric.linear(v), v)); };
+  // Removes the part of v along an axis, and returns its length.
+  const auto remove = [&](Vec3<double>& v, const Vec3<double>& axis) {
+    if (!(size(axis) > 0)) return 0.0;
+    const double part = dot(metric.linear(axis), v) / size(axis);
+    v = v - (part / size(axis)) * axis;
+    return part;
+  };
+  const double across = remove(first, col), skew = remove(row, col), down = remove(first, row);
+  return {T(across), T(skew), T(size(col)), T(down), T(size(row)), T(size(first) * size(first))};
 }
 
 template <class T>
@@ -179,6 +209,7 @@ TM_FN View<T> prepare_view(const Scan& scan, Index index) {
   view.cols = T(scan.cols);
   view.metric = metric.as<T>();
   detail::prepare_rays(view, frame, scan);
+  view.direction_length = detail::field_length(view.direction, metric);
   detail::prepare_projection(view, frame, scan);
   detail::prepare_weights(view, frame, metric);
   detail::prepare_pivots(view, frame);

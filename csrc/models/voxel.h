@@ -1,17 +1,10 @@
 // The voxel-driven projector: bilinear interpolation where the voxel's centre lands.
 #pragma once
 
-#include "pixel.h"
+#include "bilinear.h"
 #include "shadow.h"
 
 namespace tomo {
-
-// The four pixels around a position. A back end may overload this with something faster.
-template <class Image, class V>
-TM_FN Quad<V> pixel_quad(const Image& image, const V& row, const V& col) {
-  const auto pixels = image.at(row, col);
-  return {pixels.pair(0, 0), pixels.pair(1, 0)};
-}
 
 struct Voxel : VoxelDriven {
   static constexpr bool differentiable = true;
@@ -43,11 +36,7 @@ struct Voxel : VoxelDriven {
   // The taps and both slopes applied to an image, from one read of its four pixels.
   template <class V, class Image>
   static TM_FN Pixel<V> interpolate(const Shadow<V>& shadow, const Image& image) {
-    const V fr = fraction(shadow.row), fc = fraction(shadow.col);
-    auto [top, bottom] = pixel_quad(image, shadow.row, shadow.col);
-    const V d_top = top.high - top.low, d_bottom = bottom.high - bottom.low;
-    const V at_top = top.low + fc * d_top, d_row = bottom.low + fc * d_bottom - at_top;
-    return {at_top + fr * d_row, d_row, d_top + fr * (d_bottom - d_top)};
+    return bilinear(image, shadow.row, shadow.col);
   }
 };
 

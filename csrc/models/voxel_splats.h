@@ -18,7 +18,7 @@ struct ValueSplat {
   static TM_FN void add(const View<T>& view, const Shadow<V>& shadow, const Voxels& voxels,
                         const Change<T>*, Images& images) {
     const V amounts[channels] = {shadow.weight * voxels.at(0, 0, 0)};
-    Model::taps(view, shadow, images.brush(amounts));
+    taps_on(images, Model{}, view, shadow, images.brush(amounts));
   }
 };
 
@@ -49,7 +49,8 @@ struct VolumeDifferencesSplat {
     sum.add(view, shadow, voxels, shadow.weight);
     auto m = sum.moments(view);
     const V value = shadow.weight * voxels.at(0, 0, 0);
-    Model::taps(view, shadow, detail::derivative_brush<channels>(images, value, m, motions));
+    taps_on(images, Model{}, view, shadow,
+            detail::derivative_brush<channels>(images, value, m, motions));
   }
 };
 

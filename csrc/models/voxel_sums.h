@@ -42,9 +42,9 @@ TM_FN V gather(const View<T>& view, const Shadow<V>& shadow, const Image& image)
     return shadow.weight * Model::interpolate(shadow, image).value;
   } else {
     V total = V(0);
-    Model::taps(view, shadow, [&](const V& row, const V& col, const auto& fractions) TM_INLINE {
-      total += weigh_pixels(image, row, col, fractions);
-    });
+    taps_on(image, Model{}, view, shadow,
+            [&](const V& row, const V& col, const auto& fractions)
+                TM_INLINE { total += weigh_pixels(image, row, col, fractions); });
     return shadow.weight * total;
   }
 }
@@ -90,9 +90,9 @@ struct VoxelDetectorDifferences {
   static TM_FN void add(Sum<V>& sum, const View<T>& view, const Shadow<V>& shadow,
                         const Voxels& voxels, const Image& image) {
     Pixel<V> p{};
-    Model::taps(view, shadow, [&](const V& row, const V& col, const auto& fractions) TM_INLINE {
-      weigh_differences(image, row, col, fractions, p);
-    });
+    taps_on(image, Model{}, view, shadow,
+            [&](const V& row, const V& col, const auto& fractions)
+                TM_INLINE { weigh_differences(image, row, col, fractions, p); });
     sum.add(view, shadow, voxels.at(0, 0, 0), {p.value, T(0.5) * p.d_row, T(0.5) * p.d_col});
   }
 };
