@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ._typing import Array, ToPose
 from .arrays import as_tensor
-from .geometry import as_pose
+from .geometry import PartMotion, as_pose
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,24 +19,48 @@ if TYPE_CHECKING:
 __all__ = ["convergence", "motion", "overlay", "slices"]
 
 
-def motion(estimate: "Fit | ToPose", truth: "Fit | ToPose | None" = None) -> "Figure":
+def motion(
+    estimate: "Fit | ToPose | PartMotion", truth: "Fit | ToPose | PartMotion | None" = None
+) -> "Figure":
     """Translation and rotation against the view.
 
     Args:
         estimate: A pose, or an estimator's result. That is drawn with bands of two standard
-            deviations, if it has them, and with its doubtful views shaded.
+            deviations, if it has them, and with its doubtful views shaded. Parts get a column
+            each.
         truth: A pose to compare with, drawn dashed.
 
     Examples:
         >>> figure = tm.plot.motion(tm.Pose.from_spline([(0, 0, 0), (1, 2, 3)], views=30))
     """
-    figure, axes = _subplots(2, 1, figsize=(7, 4.6), sharex=True)
+    columns, true = _by_part(estimate), _by_part(truth)
+    size = 3 + 4 * len(columns), 4.6
+    figure, axes = _subplots(2, len(columns), figsize=size, sharex=True)
+    for panels, (label, part) in zip(axes.T, columns.items(), strict=True):
+        _draw_motion(panels, part, true.get(label, true.get(None)))
+        panels[0].set(title="" if label is None else f"part {label}")
+        panels[1].set(xlabel="view")
+    axes[0, 0].set(ylabel="translation")
+    axes[1, 0].set(ylabel="rotation (degrees)")
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right upper", frameon=False)
+    return figure
+
+
+def _by_part(estimate: Any) -> Mapping[Any, Any]:
+    """The result or the pose of each part, by its label; a whole object has the label None."""
+    motion = getattr(estimate, "pose", estimate)
+    if isinstance(motion, PartMotion):
+        return getattr(estimate, "parts", None) or motion.poses
+    return {None: estimate}
+
+
+def _draw_motion(panels: Any, estimate: Any, truth: Any) -> None:
     poses = {"-": as_pose(getattr(estimate, "pose", estimate), "estimate")}
     if truth is not None:
         poses["--"] = as_pose(getattr(truth, "pose", truth), "truth")
     for style, pose in poses.items():
         curves = _numpy(pose.translation), np.degrees(_numpy(pose.rotation))
-        for panel, values in zip(axes[:, 0], curves, strict=True):
+        for panel, values in zip(panels, curves, strict=True):
             for index, name in enumerate("zyx"):
                 panel.plot(
                     values.reshape(-1, 3)[:, index],
@@ -47,11 +71,7 @@ def motion(estimate: "Fit | ToPose", truth: "Fit | ToPose | None" = None) -> "Fi
                     label=name if style == "-" else f"{name}, true",
                 )
     if hasattr(estimate, "converged"):
-        _add_doubts(axes[:, 0], estimate)
-    axes[0, 0].set(ylabel="translation")
-    axes[1, 0].set(ylabel="rotation (degrees)", xlabel="view")
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right upper", frameon=False)
-    return figure
+        _add_doubts(panels, estimate)
 
 
 def _add_doubts(panels: Any, fit: Any) -> None:

@@ -161,7 +161,8 @@ class Fit:
         covariance: ``(steps, n, n)`` for ``pose.translation``, ``pose.rotation`` and any further
             parameters, or None if the estimator has none.
         parts: The result for each label, if the object has parts. A view has then converged if it
-            has for all of them, and ``geometry`` is the nominal one.
+            has for all of them. ``geometry`` is the nominal one from ``register``; from ``align``
+            it is the bulk's, like ``axis`` and ``shifts``.
         reasons: What the estimator recorded for ``status``, which is the one to read.
         axis: From ``align``, the rotation axis; otherwise None.
         shifts: From ``align``, ``(views, 2)``: the rows and columns by which the centre of the
@@ -205,7 +206,10 @@ class Fit:
         status, score = self.status, torch.as_tensor(self.score).nanmedian()
         good = int((status == Status.CONVERGED).sum())
         lines = [f"{good} of {len(status)} views converged; the median score is {score:.4g}."]
+        remarks = [] if self.axis is None else [f"Axis: {self.axis}."]
+        remarks += [textwrap.fill(note, 100, subsequent_indent="    ") for note in self.notes]
         if self.parts:
+            lines += remarks
             for label, part in self.parts.items():
                 lines += [f"Part {label}:", textwrap.indent(part.summary(), "    ")]
             return "\n".join(lines)
@@ -222,9 +226,7 @@ class Fit:
             std = torch.as_tensor(self.std)
             shift, angle = (part.norm(dim=1).median() for part in (std[:, :3], std[:, 3:6]))
             lines.append(f"Median standard deviations: {shift:.2g} and {angle.rad2deg():.2g}°.")
-        if self.axis is not None:
-            lines.append(f"Axis: {self.axis}.")
-        lines += [textwrap.fill(note, 100, subsequent_indent="    ") for note in self.notes]
+        lines += remarks
         for reason in Status:
             if reason is not Status.CONVERGED and len(views := np.flatnonzero(status == reason)):
                 text = f"{reason}, in {_name_views(views)}: {reason.advice}"

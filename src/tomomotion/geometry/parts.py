@@ -32,7 +32,8 @@ class PartMotion:
     """A pose for each rigid part of an object, such as each bone of a joint.
 
     It goes into ``pose=`` like a ``Pose``, and ``motion[views]`` picks steps. Voxels whose label
-    has no pose, as 0 usually has not, are left out.
+    has no pose are left out, as label 0 is by ``register``. From ``align`` it has the pose of the
+    bulk. All that lies beyond the grid of the labels has label 0.
 
     Args:
         poses: The pose of each part, by its label. Tensors keep their gradients.
@@ -67,7 +68,7 @@ class PartMotion:
         else:
             grid = as_volume(volume_geometry)
             self.labels = as_labels(parts, grid)
-            grids = dict.fromkeys(np.unique(self.labels).tolist(), grid)
+            grids = dict.fromkeys([0, *np.unique(self.labels).tolist()], grid)
         if missing := [label for label in poses if label not in grids]:
             raise ValueError(f"parts has no part {missing[0]!r}, but poses has.")
         self.grids = {label: grids[label].placed().to("cpu") for label in poses}
@@ -89,7 +90,7 @@ class PartMotion:
         found = _nearest(labels, grid, places)
         if (outside := ~np.isin(found, list(self.poses))).any():
             voxels = np.argwhere(np.isin(labels, list(self.poses)))
-            nearest = KDTree(_positions(grid, voxels)).query(places.numpy()[outside])[1]
+            nearest = KDTree(positions(grid, voxels)).query(places.numpy()[outside])[1]
             found[outside] = labels[tuple(voxels[nearest].T)]
         moved: Any = 0.0
         for label, pose in self.poses.items():
@@ -105,7 +106,7 @@ class PartMotion:
         pairs = (placed.center[:1], own.center), (placed.basis[:1], own.basis)
         if grid.shape != own.shape or not all(itertools.starmap(torch.allclose, pairs)):
             plane = np.indices((1, *grid.shape[1:])).reshape(3, -1).T
-            places = (_positions(placed, plane + np.array([z, 0, 0])) for z in range(grid.shape[0]))
+            places = (positions(placed, plane + np.array([z, 0, 0])) for z in range(grid.shape[0]))
             labels = np.stack([_nearest(labels, own, each) for each in places]).reshape(grid.shape)
         if not np.isin(labels, list(self.poses)).any():
             raise ValueError("None of the parts lies on the volume's grid.")
@@ -201,15 +202,21 @@ def on_grid(volume: Any, grid: Volume, name: str) -> Tensor:
     return x
 
 
-def _positions(grid: Volume, voxels: np.ndarray) -> Tensor:
+def positions(grid: Volume, voxels: np.ndarray) -> Tensor:
+    """Where the ``(n, 3)`` indices of a grid that stands still lie."""
     offsets = torch.from_numpy(voxels - (np.array(grid.shape) - 1) / 2)
     return grid.center[0] + offsets @ grid.basis[0].T
 
 
-def _nearest(labels: np.ndarray, grid: Volume, points: Tensor) -> np.ndarray:
-    """The label of the voxel that holds each point, and −1 outside the grid."""
+def indices_of(grid: Volume, points: Tensor) -> np.ndarray:
+    """The inverse of ``positions``."""
     offsets = torch.linalg.solve(grid.basis[0], (points - grid.center[0]).T).numpy()
+    return offsets.T + (np.array(grid.shape) - 1) / 2
+
+
+def _nearest(labels: np.ndarray, grid: Volume, points: Tensor) -> np.ndarray:
+    """The label of the voxel that holds each point, and 0 outside the grid."""
     shape = np.array(grid.shape)[:, None]
-    index = np.floor(offsets + shape / 2).astype(np.int64)
+    index = np.floor(indices_of(grid, points).T + 0.5).astype(np.int64)
     found = labels[tuple(index.clip(0, shape - 1))].astype(np.int64)
-    return np.where(((index >= 0) & (index < shape)).all(0), found, -1)
+    return np.where(((index >= 0) & (index < shape)).all(0), found, 0)

@@ -20,6 +20,7 @@ def write_motion(
 
     It has the status, the score, the translation, and the rotation vector in degrees about
     ``fit.pose.center``; then their standard deviations and the image's shift, if the fit has them.
+    With parts, each has those columns and its own status, under titles such as ``part_1_score``.
 
     Args:
         path: The file.
@@ -37,6 +38,8 @@ def write_motion(
             raise ValueError(f"names has {len(names)} entries, but the fit has {views} views.")
         columns["image"] = [_inert(str(name)) for name in names]
     columns["status"] = [status.value for status in fit.status]
+    for label, part in (fit.parts or {}).items():
+        columns[f"part_{label}_status"] = [status.value for status in part.status]
     for name, values in motion_columns(fit).items():
         columns[name] = [f"{value:.9g}" for value in values]
     with (
@@ -54,6 +57,10 @@ def motion_columns(fit: Fit) -> dict[str, np.ndarray]:
         array = np.atleast_2d(torch.as_tensor(values).double().numpy(force=True))
         return np.broadcast_to(array, (views, array.shape[1])).T
 
+    if fit.parts:
+        parts = ((label, motion_columns(part)) for label, part in fit.parts.items())
+        each = {f"part_{label}_{k}": values for label, own in parts for k, values in own.items()}
+        return {"score": table(fit.score[:, None])[0], **each}
     titles = [f"translation_{axis}" for axis in "zyx"] + [f"rotation_{axis}_deg" for axis in "zyx"]
     scale = np.repeat([1, 180 / np.pi], 3)[:, None]
     motion = np.concatenate([table(fit.pose.translation), table(fit.pose.rotation)])

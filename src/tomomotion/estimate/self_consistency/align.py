@@ -13,11 +13,12 @@ from ...operators import Operator
 from ...progress import Callback, Monitor
 from ..checks import as_mask
 from ..result import Fit, Status, make_fit, status_codes
-from .coarse_to_fine import Level, coarse_to_fine, volume_views, work
+from .coarse_to_fine import Level, coarse_to_fine, first_level, volume_views, work
 from .diagnosis import diagnose
 from .frame import open_scan
 from .gauss_newton import JointProblem
 from .motion_model import RigidMotion, WithBackground, parameters
+from .parts import Labels, bulk_of, combine, divide, judge_parts
 from .pyramid import Pyramid
 from .report import find_axis, find_shifts, pose_covariance
 from .settings import ConvergenceSettings
@@ -33,6 +34,7 @@ def align(
     projections: Array,
     *,
     mask: Array | None = None,
+    parts: Array | None = None,
     free: Collection[str] | None = None,
     constant: Collection[str] | None = None,
     knots: int | None = None,
@@ -54,6 +56,9 @@ def align(
         projections: ``(rows, views, columns)`` line integrals, which may be a memory map.
         mask: True, or a weight, where pixels are to be used. It has the shape of the projections,
             or is one ``(rows, columns)`` image. Other pixels may hold anything.
+        parts: Integer labels on the volume's grid, for an object with up to 16 rigid parts that
+            move against its bulk. They may be drawn on a blurred reconstruction, and be wrong by
+            two voxels or so. Label 0 moves with the bulk, which ``free`` and ``constant`` describe.
         free: The parameters that may change from view to view, by default all. They describe the
             object as the view sees it: the shifts ``"across"`` the rotation axis, ``"along"`` it
             and in ``"depth"``; the rotations ``"roll"`` about the beam, ``"tilt"`` towards it and
@@ -68,7 +73,8 @@ def align(
             ends sooner if a scale changes nothing.
         iterations: The most Gauss-Newton steps on a coarse scale, once the start and the model
             are chosen. Finer scales get fewer.
-        initial: A pose or an earlier result. The estimate is a correction to it.
+        initial: A pose or an earlier result. The estimate is a correction to it. Of a result with
+            parts, the pose of the bulk is taken.
         progress: Whether to draw a bar. By default only on a terminal or in a notebook.
         callback: Called with a ``Step`` after each of those steps; returning True stops.
 
@@ -81,6 +87,9 @@ def align(
         better, a warning names the mistake, the pose stays at its start, no view converges, and
         those three fields are None.
 
+        With ``parts``, ``pose`` is a ``PartMotion`` with corrected labels, and ``parts`` holds the
+        result for each label and for 0. A part's ``score`` is that within its shadow.
+
     Example:
         >>> pg = astra.create_proj_geom("parallel3d", 8, 8, 32, 32, np.arange(30) * np.pi / 30)
         >>> A = tm.operator(tm.Volume(32, (0, 0, 0), 8 * np.eye(3)), pg)
@@ -90,10 +99,12 @@ def align(
         2.0 columns, 30 views converged
     """
     _checks.integer(iterations, "iterations")
-    given, (A, data, frame) = A, open_scan(A, projections, initial)
+    given, (A, data, frame) = A, open_scan(A, projections, bulk_of(initial))
+    labels = None if parts is None else Labels(parts, A.volume, frame)
     motion = RigidMotion(frame, free, constant, knots)
     model, mask = WithBackground(motion), None if mask is None else as_mask(given, mask)
-    pyramid = Pyramid(frame, data, mask, frame.spacing(resolution), may_stop=resolution is None)
+    may_stop = resolution is None and labels is None  # a small part may show only on a fine scale
+    pyramid = Pyramid(frame, data, mask, frame.spacing(resolution), may_stop)
     notes = pyramid.faults.notes()
     if pyramid.faults.is_intensity:
         warnings.warn(notes[0], stacklevel=3)
@@ -107,26 +118,49 @@ def align(
         start, trial = trials.best_start()
         if (mistake := diagnose(trials, start, trial)) is not None:
             warnings.warn(mistake, stacklevel=3)
-            return _unchanged(projections, motion, trial, (mistake, *notes))
+            fit = _unchanged(projections, motion, trial, (mistake, *notes))
+            return fit if labels is None else combine(labels, [fit] * labels.count, trial)
+        if labels is not None:
+            rigid = first_level(A, pyramid[0], model, start, trial, iterations, monitor)
+            model, start, trial = divide(A, labels, model, rigid, _in_place(motion, rigid), knots)
         levels = coarse_to_fine(A, pyramid, model, start, trial, iterations, monitor)
 
-    last = levels[-1]
-    (covariance, constant_std), error = _expected_error(levels, model)
-    status = _status(last, error, monitor.stopped)
-    state = _in_place(motion, last)
-    pose = frame.world_pose(motion.pose(parameters(state)))
-    geometry = frame.corrected(pose)
-    fit = make_fit(
-        projections,
-        pose=pose,
-        geometry=geometry,
-        score=last.equations.correlation,
-        status=status,
-        history=monitor.history,
-        covariance=pose_covariance(motion, state, covariance),
-        shifts=find_shifts(frame, geometry, A.volume.center.mean(0)),
-    )
-    return replace(fit, axis=find_axis(motion, state, constant_std), notes=notes)
+    fits = _conclude(A, projections, levels, motion, model, monitor)
+    fits[0] = replace(fits[0], notes=notes)
+    if labels is None:
+        return fits[0]
+    fits[1:] = judge_parts(fits[1:], levels[-1], pyramid[len(levels) - 1], model)
+    return combine(labels, fits, levels[-1].problem)
+
+
+def _conclude(
+    A: Operator,
+    projections: Array,
+    levels: list[Level],
+    bulk: RigidMotion,
+    model: WithBackground,
+    monitor: Monitor,
+) -> list[Fit]:
+    """The result for each of the model's bodies. That of the first, the ``bulk``, has the axis."""
+    last, frame, fits = levels[-1], model.frame, []
+    covariance, constant_std = _uncertainty(levels, model)
+    placed = _in_place(bulk, last)
+    state = torch.cat([placed, last.state[:, bulk.size : model.motion.size]], 1)
+    for body, own in enumerate(model.motion.poses(parameters(state))):
+        distance, pose = Reprojection(last.problem, model, last.state, body), frame.world_pose(own)
+        geometry, error = frame.corrected(pose), distance.expected(covariance) / frame.tolerance()
+        fit = make_fit(
+            projections,
+            pose=pose,
+            geometry=geometry,
+            score=last.equations.correlation,
+            status=_status(last, distance, error, monitor.stopped),
+            history=monitor.history,
+            covariance=pose_covariance(model.motion, state, covariance, body),
+            shifts=find_shifts(frame, geometry, A.volume.center.mean(0)),
+        )
+        fits.append(fit)
+    return [replace(fits[0], axis=find_axis(bulk, placed, constant_std)), *fits[1:]]
 
 
 def _in_place(motion: RigidMotion, level: Level) -> Tensor:
@@ -135,8 +169,8 @@ def _in_place(motion: RigidMotion, level: Level) -> Tensor:
     return torch.cat([motion.without_gauge(state[:-1], varies), state[-1:]])
 
 
-def _expected_error(levels: list[Level], model: WithBackground) -> tuple[Uncertainty, Tensor]:
-    """The uncertainty, and the error that it means for each view, in pixels or half voxels.
+def _uncertainty(levels: list[Level], model: WithBackground) -> Uncertainty:
+    """The uncertainty of the last level.
 
     It is sampled on the coarsest scale, and if that leaves a doubt, on a finer one. Either tends to
     be too large, the one for its blur and the other for its slow solver.
@@ -154,10 +188,10 @@ def _expected_error(levels: list[Level], model: WithBackground) -> tuple[Uncerta
         results.append((uncertainty, error))
         if error.max() < _LIMITS.error:
             break
-    return min(results, key=lambda result: float(result[1].mean()))
+    return min(results, key=lambda result: float(result[1].mean()))[0]
 
 
-def _status(level: Level, error: Tensor, stopped: bool) -> Tensor:
+def _status(level: Level, distance: Reprojection, error: Tensor, stopped: bool) -> Tensor:
     """``error`` is the one to be expected in each view, in pixels."""
     variance, typical = level.equations.variance, level.equations.variance.clone()
     # The views that the volume has not seen fit worse, and so have a median of their own.
@@ -166,12 +200,13 @@ def _status(level: Level, error: Tensor, stopped: bool) -> Tensor:
         typical[group] = variance[group].median()
     typical.clamp_(min=_LIMITS.exact**2 * level.equations.signal.median())
     matches = level.equations.correlation > _LIMITS.least_score
+    unsettled = distance.of(level.last_step) / level.problem.scale.pitch[1]
     return status_codes(
         {
             Status.STOPPED: stopped,
             Status.POOR_MATCH: ~(matches & (level.problem.misfit() < _LIMITS.misfit)),
             Status.OUTLIER: ~(variance <= _LIMITS.outlier * typical),
-            Status.UNSETTLED: ~(level.unsettled < _LIMITS.unsettled),
+            Status.UNSETTLED: ~(unsettled < _LIMITS.unsettled),
             Status.UNDETERMINED: ~(error < _LIMITS.error),
         }
     )

@@ -29,7 +29,7 @@ class Level(NamedTuple):
     equations: NormalEquations
     prior: Prior
     change: Tensor  # (views, size), what this scale did to the parameters
-    unsettled: Tensor  # (views,), how far the last step moved each view, in pixels of the scale
+    last_step: Tensor  # (views, size), what the last step did to them
     doubt: Tensor  # (size,), the variance of what was rejected, or of where the solver was heading
 
 
@@ -63,9 +63,7 @@ def coarse_to_fine(
     monitor: Monitor,
 ) -> list[Level]:
     """The levels from the coarsest to the finest one that was reached, or worth its cost."""
-    # Nothing of the motion varies at first, unless the start has jumps.
-    varies = model.varies & (~model.groups.any(0) | start[:-1].any(0))
-    levels = [refine(A, pyramid[0], model, varies, start, trial, iterations, monitor)]
+    levels = [first_level(A, pyramid[0], model, start, trial, iterations, monitor)]
     for index in range(1, len(pyramid)):
         level = levels[-1]
         if monitor.stopped or (pyramid.may_stop and index > 1 and _adds_nothing(level, model)):
@@ -73,6 +71,20 @@ def coarse_to_fine(
         known = level.problem.model.varies, level.state, level.problem
         levels.append(refine(A, pyramid[index], model, *known, iterations, monitor))
     return levels
+
+
+def first_level(
+    A: Operator,
+    scale: Scale,
+    model: WithBackground,
+    start: Tensor,
+    trial: JointProblem,
+    iterations: int,
+    monitor: Monitor,
+) -> Level:
+    """The coarsest level. Of the motion, only what varies in the start does so at first."""
+    varies = model.varies & (~model.groups.any(0) | start[:-1].any(0))
+    return refine(A, scale, model, varies, start, trial, iterations, monitor)
 
 
 def refine(
@@ -114,13 +126,12 @@ def refine(
             break
 
     state, equations, prior, last_step = _spread(problem, scale, model, start)
-    unsettled = distance.of(last_step)
-    unsettled[views] = distance.of(solver.last_step(), views)
+    last_step[views] = solver.last_step()
     change = model.without_gauge(parameters(state - start), model.varies)
     drift = problem.model.without_gauge(solver.velocity(), model.varies)
     # A solver that has not come to rest would go on for a while as it has.
     doubt += (SETTINGS.drift_steps * drift).square().mean(0)
-    return Level(problem, state, equations, prior, change, unsettled / pixel, doubt)
+    return Level(problem, state, equations, prior, change, last_step, doubt)
 
 
 def _spread(

@@ -87,9 +87,9 @@ def learn_prior(
     scatter = bands.power(weights[:, None, None] * equations.tiles).sum(2)
     shown = (unit > 0) & (hessian.diag() > 0) & (torch.arange(model.size) < model.motion.size)
     inflation = (scatter / hessian.diag())[:, shown].nanmean(1).nan_to_num(1.0).clamp(min=1)
-    inflation = _falling(inflation)
+    inflation = falling(inflation)
     noise = inflation * (_SETTINGS.threshold + _SETTINGS.few_modes / bands.counts.clamp(min=1))
-    variance = _most_likely(hessian / noise[:, None, None], bands, evidence, noise, limit)
+    variance = most_likely(hessian / noise[:, None, None], bands, evidence, noise, limit)
 
     # The tiles do not see an error of the model that a motion can imitate. So a mode must also
     # save a fixed part of the whole residual, and a weak parameter is held unless it could.
@@ -110,7 +110,7 @@ def _widened(model: WithBackground, bands: Bands, variance: Tensor, state: Tenso
     The volume absorbs most of a slow motion, which may therefore not stand out by itself.
     """
     # No motion has less power at low frequencies than at high ones.
-    variance[1:] = _falling(variance[1:])
+    variance[1:] = falling(variance[1:])
     shifts, depth, motion = variance[1:, :2], variance[1:, 2], variance[1:, : model.motion.size]
     # What shakes one way shakes the other too, and a smooth motion is seldom a pure one.
     shifts.clamp_(min=_SETTINGS.coupling * shifts.amax(1, keepdim=True))
@@ -127,12 +127,12 @@ def _widened(model: WithBackground, bands: Bands, variance: Tensor, state: Tenso
     return variance
 
 
-def _falling(values: Tensor) -> Tensor:
+def falling(values: Tensor) -> Tensor:
     """Each band's value raised to the largest of the faster ones."""
     return values.flip(0).cummax(0).values.flip(0)
 
 
-def _most_likely(
+def most_likely(
     hessian: Tensor, bands: Bands, evidence: Tensor, noise: Tensor, limit: Tensor
 ) -> Tensor:
     """MacKay's updates: the squared estimates over the number of them that the data determine."""

@@ -8,7 +8,7 @@ from torch import Tensor
 from ...geometry import Geometry, Pose
 from ..result import Axis
 from .frame import Frame
-from .motion_model import PARAMETERS, RigidMotion, parameters
+from .motion_model import PARAMETERS, MotionModel, RigidMotion, parameters
 
 
 def find_axis(model: RigidMotion, state: Tensor, std: Tensor) -> Axis:
@@ -41,11 +41,11 @@ def find_shifts(frame: Frame, corrected: Geometry, center: Tensor) -> Tensor:
     return corrected.project_point(center) - nominal.project_point(center.to(nominal.vectors))
 
 
-def pose_covariance(model: RigidMotion, state: Tensor, covariance: Tensor) -> Tensor:
+def pose_covariance(model: MotionModel, state: Tensor, covariance: Tensor, body: int = 0) -> Tensor:
     """The covariance of the caller's translation and rotation, from that of the parameters."""
 
     def values(now: Tensor) -> Tensor:
-        pose = model.frame.world_pose(model.pose(now))
+        pose = model.frame.world_pose(model.poses(now)[body])
         return torch.cat([pose.translation, pose.rotation], 1).cpu()
 
     now = parameters(state)

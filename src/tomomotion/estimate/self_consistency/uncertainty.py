@@ -91,6 +91,7 @@ def estimate_uncertainty(
     floor += _SETTINGS.unnoticed**2
     floor[0] += _SETTINGS.unnoticed**2 * views / bands.counts[1]
     floor = floor * torch.where(model.motion.is_weak, _SETTINGS.weak, 1.0)
+    floor = floor.minimum(bands.flat_variance(model.radian * model.widest_std)[1:, :size])
     variance[1:, :size].clamp_(min=floor * (model.varies & visible)[:size])
 
     fraction = len(coarse.model.views) / views

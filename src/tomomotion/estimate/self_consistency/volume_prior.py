@@ -25,7 +25,7 @@ class VolumePrior:
     """
 
     def __init__(
-        self, x: Tensor, coverage: Tensor, unit: float, nonnegative: bool, variation: float
+        self, x: Tensor, coverage: Tensor, unit: float, nonnegative: bool, variation: float | Tensor
     ) -> None:
         inside, squares = coverage > 0, torch.zeros_like(x)
         self._dims = [dim for dim, count in enumerate(x.shape) if count > 1]
