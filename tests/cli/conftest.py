@@ -1,4 +1,5 @@
 import contextlib
+import dataclasses
 import io
 import json
 from types import SimpleNamespace
@@ -40,14 +41,19 @@ def found(monkeypatch):
     """Makes ``align`` return a fit with these fields at once, to test what is done with it."""
 
     def found(pose=None, doubtful=(), error=None):
-        def align(A, y, **_):
+        def align(A, y, parts=None, **_):
             if error:
                 raise error
             views, motion = len(A.geometry), tm.Pose() if pose is None else pose
             reasons = tuple("outlier" if v in doubtful else "converged" for v in range(views))
             converged = np.array(reasons) == "converged"
             geometry = motion.inv * A.geometry
-            return tm.Fit(motion, geometry, np.ones(views), converged, reasons=reasons)
+            fit = tm.Fit(motion, geometry, np.ones(views), converged, reasons=reasons)
+            if parts is None:
+                return fit
+            each = {0: fit, 1: dataclasses.replace(fit, pose=tm.Pose((0, 0, 20)))}
+            motion = tm.PartMotion({k: own.pose for k, own in each.items()}, parts, A.volume)
+            return dataclasses.replace(fit, pose=motion, parts=each)
 
         monkeypatch.setattr("tomomotion.cli.align.align", align)
 

@@ -67,6 +67,24 @@ def test_reconstruct_repeats_it_from_the_fit_also_on_disk(run, aligned, tmp_path
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.nii.gz", "b.h5"]
 
 
+def test_parts_reach_the_volume_the_table_and_reconstruct(run, aligned, found, tmp_path):
+    found()
+    labels = np.zeros(tm.io.read_volume(aligned.out / "volume.tif").data.shape, np.uint8)
+    labels[:15] = 1
+    tifffile.imwrite(tmp_path / "labels.tif", labels)
+    words, out = ("align", aligned.scan, "--parts", tmp_path / "labels.tif", "-o"), tmp_path / "out"
+    assert "Draw the labels" in run(*words, out, "--voxels", 20).err
+    assert run(*words, out).status == 0
+    assert "part_1_translation_x" in (out / "motion.csv").read_text()
+    run("reconstruct", aligned.scan, "--fit", out / "fit.npz", "-o", tmp_path / "again.tif")
+    run("reconstruct", aligned.scan, "-o", tmp_path / "still.tif")
+    paths = out / "volume.tif", tmp_path / "again.tif", tmp_path / "still.tif"
+    moved, again, still = (tm.io.read_volume(path).data for path in paths)
+    assert np.array_equal(moved, again)
+    assert np.allclose(moved[15:], still[15:], atol=1e-5)
+    assert not np.allclose(moved[:15], still[:15], atol=1e-3)
+
+
 def test_the_work_stays_on_the_chosen_device(run, tmp_path, monkeypatch):
     monkeypatch.setattr(volumes, "choose_device", lambda *_: pretend.DEVICE)
     run("simulate", tmp_path / "a.nx", "--pixels", 16, "--views", 16)

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from .. import Fit, Geometry, Pose, Volume, align, operator
-from ..io import Scan, write_geometry, write_motion, write_volume
+from ..io import Scan, read_volume, write_geometry, write_motion, write_volume
 from ..io.orbit import is_about_z, shifted, transposed
 from . import report
 from .outputs import add_output_arguments, staged
@@ -47,6 +47,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--knots", type=count, metavar="N", help="ask for a spline through N poses")
     group.add_argument("--resolution", type=count, metavar="N", help="the columns to work on")
+    group.add_argument(
+        "--parts",
+        type=Path,
+        metavar="FILE",
+        help="labels of rigid parts that move apart, drawn on the volume of an earlier run",
+    )
     add_volume_arguments(parser)
     add_scan_arguments(parser)
 
@@ -54,7 +60,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> Result:
     scan, volume_name = load_scan(options), f"volume.{options.format}"
     names = ["fit.npz", "motion.csv", *_GEOMETRIES, "projections.mha", volume_name, "report.html"]
-    inputs = input_files(scan, options)
+    inputs = [*input_files(scan, options), *filter(None, [options.parts])]
     with staged(options.output, names, inputs, options.overwrite) as stage:
         reconstruct = Reconstructor(scan, options)
         fit = _estimate(scan, reconstruct, options)
@@ -105,7 +111,19 @@ def _estimate(scan: Scan, reconstruct: Reconstructor, options: argparse.Namespac
     settings = {name: getattr(options, name) for name in ("free", "knots", "resolution")}
     mask = mask_on(reconstruct.device, scan)
     A = operator(reconstruct.scan.volume, scan.geometry)  # the voxels set how finely to align
+    if options.parts is not None:
+        settings["parts"] = _read_labels(options.parts, A.volume)
     return align(A, y, mask=mask, progress=options.progress, **settings).to("cpu")
+
+
+def _read_labels(path: Path, grid: Volume) -> np.ndarray:
+    labels = read_volume(path, spacing=1).data  # drawing programs seldom keep the voxels' size
+    if labels.shape != grid.shape:
+        raise ValueError(
+            f"--parts has {labels.shape} voxels, but the volume has {grid.shape}. Draw the labels "
+            "on the volume that align writes with the same flags, or give --voxels."
+        )
+    return labels
 
 
 def _write_geometries(stage: Path, scan: Scan, geometry: Geometry, with_images: bool) -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 
-from .. import Fit
+from .. import Fit, Pose
 from ..io import Scan, write_volume
 from ..io.files import existing, suffix
 from ..io.header import describe
@@ -51,7 +51,10 @@ def _load_fit(path: Path, scan: Scan) -> Fit:
     fit = Fit.load(existing(path))
     if len(fit.geometry) != len(scan.geometry):
         raise ValueError(f"{path} is for {len(fit.geometry)} views, not {len(scan.geometry)}.")
-    ours, theirs = (fit.pose.inv * scan.geometry).vectors[:, 0], fit.geometry.vectors[:, 0]
+    bulk = fit.parts[0].pose if fit.parts and 0 in fit.parts else fit.pose
+    if not isinstance(bulk, Pose):
+        raise ValueError(f"{path} does not say how the bulk of the object moves. Use align's.")
+    ours, theirs = (bulk.inv * scan.geometry).vectors[:, 0], fit.geometry.vectors[:, 0]
     if not torch.allclose(ours, theirs, rtol=0, atol=1e-5 * float(theirs.abs().max())):
         raise ValueError(f"{path} is for another geometry. Give the flags that align was given.")
     if not fit.converged.all():

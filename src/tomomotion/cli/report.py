@@ -68,7 +68,7 @@ def render(
         unit=scan.unit,
         axis=_axis_rows(fit, scan),
         motion=_embedded(to_png(figure)),
-        has_uncertainty=fit.std is not None,
+        has_uncertainty=any(each.std is not None for each in (fit, *(fit.parts or {}).values())),
         doubts=_doubts(scan, fit),
         values=rows_of(values),
         files=[(name, _PURPOSES.get(name, "The aligned reconstruction")) for name in files],
