@@ -35,6 +35,7 @@ def judge_parts(fits: list[Fit], level: Level, scale: Scale, model: WithBackgrou
         is_seen = (match.variance > 0) & (not is_empty(level.problem, body))
         own = status_codes(
             {
+                Status.STOPPED: _codes(fit) == status_code(Status.STOPPED),
                 Status.UNDETERMINED: ~(
                     is_seen & (unaided < _LIMITS.error * model.frame.tolerance())
                 ),
@@ -46,7 +47,7 @@ def judge_parts(fits: list[Fit], level: Level, scale: Scale, model: WithBackgrou
         covariance = torch.as_tensor(fit.covariance).cpu() + hidden
         judged.append(
             replace(
-                _remade(fit, match.correlation, _first(_codes(fit), own), covariance),
+                _remade(fit, match.correlation, _first(own, _codes(fit)), covariance),
                 notes=(_describe(motion, state, body),),
             )
         )
