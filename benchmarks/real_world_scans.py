@@ -92,6 +92,7 @@ DEVELOPMENT = {
     "faint, in a holder": Kind(offset=2, jitter=(1, 0), contrast=0.1, photons=1e5),
     "laminography": Kind(arc=360, lean=30, shape=(28, 40), size=(10, 90, 90), tilt=2, offset=2),
     "wrong direction": Kind(**CONE, offset=2, stated=np.negative),
+    "half the range": Kind(arc=360, views=48, offset=2, stated=lambda angles: angles / 2),
 }
 HELD_OUT = {
     "half fan": Kind(**CONE, displaced=13, size=(44, 56, 52), smooth=(2, 2), spectrum=True),
@@ -111,7 +112,8 @@ HELD_OUT = {
         spoil=(dead_pixels, zingers, stripes),
     ),
     "degrees": Kind(offset=2, stated=np.degrees),
-    "half the range": Kind(arc=360, views=48, offset=2, stated=lambda angles: angles / 2),
+    "shaken short scan": Kind(220, source=130, jitter=(1, 1), spoil=(drifting_flat,)),
+    "a turn and a half": Kind(540, 61, source=130, smooth=(2, 1), spoil=(ramps, dead_pixels)),
     "not logged": Kind(offset=2, jitter=(1, 0), spoil=(lambda y, random: 4e4 * np.exp(-y),)),
 }
 KINDS = DEVELOPMENT | HELD_OUT

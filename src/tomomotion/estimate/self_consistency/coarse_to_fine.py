@@ -166,4 +166,4 @@ def _rms(values: Tensor) -> float:
 def _adds_nothing(level: Level, model: WithBackground) -> bool:
     fraction = min(1.0, level.problem.scale.columns / SETTINGS.enough_columns)
     moved = Reprojection(level.problem, model, level.state).of(level.change)
-    return _rms(moved) < SETTINGS.nothing * fraction**2
+    return _rms(moved) < SETTINGS.nothing * fraction**3

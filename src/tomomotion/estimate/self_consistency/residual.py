@@ -115,7 +115,8 @@ class Residual:
 
     def unfilter(self, r: Tensor) -> Tensor:
         """The transpose of ``filter``."""
-        return (self.images(r * self._ramp.flatten()).transpose(0, 1) * self.weights).contiguous()
+        spectra = (r.unflatten(1, self._ramp.shape) * self._ramp).transpose(0, 1)
+        return _both_sides(self._rows.T, spectra, self._columns).mul_(self.weights)
 
     def images(self, r: Tensor) -> Tensor:
         """The ``(views, rows, columns)`` images that have these coefficients."""
@@ -126,7 +127,8 @@ class Residual:
         return (self._rows @ images @ self._columns.T).flatten(1)
 
     def _transform(self, projections: Tensor) -> Tensor:
-        return self.coefficients(projections.transpose(0, 1)).mul_(self._ramp.flatten())
+        spectra = _both_sides(self._rows, projections, self._columns.T)
+        return spectra.transpose(0, 1).flatten(1).mul_(self._ramp.flatten())
 
 
 def posterior(hessian: Tensor, std: Tensor) -> Tensor:
@@ -134,6 +136,11 @@ def posterior(hessian: Tensor, std: Tensor) -> Tensor:
     outer = std[..., :, None] * std[..., None, :]
     unit = torch.eye(std.shape[-1], dtype=hessian.dtype, device=hessian.device)
     return outer * torch.linalg.inv_ex(outer * hessian + unit).inverse
+
+
+def _both_sides(left: Tensor, images: Tensor, right: Tensor) -> Tensor:
+    """``left @ image @ right`` for each of ``(rows, views, columns)``, as two large products."""
+    return (left @ images.flatten(1)).view(images.shape) @ right
 
 
 def _cosines(count: int) -> Tensor:

@@ -20,8 +20,8 @@ class AlignSettings:
     trend_knots: int = 16  # of the trend that the other views take from those
     registration_steps: int = 4  # in which the other views are registered to the volume
     registered: float = 0.1  # or fewer, once no view moves by more pixels
-    nothing: float = 0.15  # a scale that moves the object by fewer detector pixels is the last
-    enough_columns: int = 96  # a narrower one must move it less, by the square of their ratio
+    nothing: float = 0.25  # a scale that moves the object by fewer detector pixels is the last
+    enough_columns: int = 96  # a narrower one must move it less, by the cube of their ratio
 
 
 @dataclass(frozen=True)
@@ -205,6 +205,8 @@ class TrialSettings:
     jumps: float = 0.75  # a start with jumps wins if it leaves this fraction of the loss
     drift: float = 0.5  # or this one, if it differs by a slow drift
     negative: float = 0.6  # so does a volume that may be negative
-    description: float = 0.6  # and another description of the scan
-    half_range: float = 0.3  # unless it has half the range of angles, on which anything fits better
-    opposed: float = 0.85  # or twice the range, with most views opposite and so hard to fit wrongly
+    negative_hint: float = 0.03  # it is tried if so much of the volume's norm resists the penalty
+    description: float = 0.6  # and another description; one with a shorter range, that much less
+    opposed: float = 0.85  # or this one, with a wider range in which most views are opposite
+    least_factor: float = 1.15  # a range is wider from this factor on; the spin takes up less
+    bisections: int = 3  # of the range, once another fits better

@@ -61,6 +61,8 @@ class Trials:
                 state, rival = self._best_of(torch.cat([moved[:-1], start[-1:]]), *own_axis)
                 if self.beats(rival, best, fraction):
                     start, best = state, rival
+        if best.x.clamp(max=0).norm() < SETTINGS.negative_hint * best.x.norm():
+            return start, best
         signed = self.run(start, nonnegative=False)
         return start, signed if self.beats(signed, best, SETTINGS.negative) else best
 

@@ -65,7 +65,7 @@ class Reprojection:
 def _edge_points(body: Body) -> Tensor:
     x, coverage, grid = body
     slopes = sum(x.diff(dim=dim, append=x.narrow(dim, -1, 1)).square() for dim in range(3))
-    weights = (slopes * coverage.square()).flatten().double().cpu().cumsum(0)
+    weights = (slopes * coverage.square()).flatten().cpu().double().cumsum(0)
     levels = (torch.arange(_SETTINGS.points) + 0.5) / _SETTINGS.points * weights[-1]
     chosen = torch.searchsorted(weights, levels).clamp(max=len(weights) - 1)
     indices = torch.stack(torch.unravel_index(chosen, x.shape), 1)
