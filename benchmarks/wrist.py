@@ -17,12 +17,15 @@ import tomomotion as tm
 FRAMES = ("0099", "0158")
 
 # No poses are published. These were fitted with another implementation of a band-pass loss, so they
-# are a reference and not the truth. "mc3 on mc2" is wrong: it lies on the neighbouring bone.
+# are a reference and not the truth. Those of "mc3" are results of `register`, as the overlays show
+# them. "mc3 on mc2" is wrong: it lies on the neighbouring bone.
 REFERENCE = {
     ("rad", "0099"): tm.Pose((89.949, 157.481, 108.865), (-2.23494, -2.12213, -0.12363)),
     ("rad", "0158"): tm.Pose((91.102, 156.733, 107.884), (-2.22877, -2.13545, -0.12353)),
     ("uln", "0099"): tm.Pose((112.899, 160.268, 113.136), (1.44753, 1.54728, -1.20591)),
     ("uln", "0158"): tm.Pose((114.111, 159.912, 111.662), (1.43552, 1.55594, -1.20710)),
+    ("mc3", "0099"): tm.Pose((103.56, 68.74, 121.68), (-1.5707, -2.4950, -0.0540)),
+    ("mc3", "0158"): tm.Pose((110.35, 67.46, 114.87), (-1.4650, -2.6323, -0.2242)),
     ("mc3 on mc2", "0099"): tm.Pose((89.535, 63.486, 111.462), (-1.71027, -2.36842, -0.20141)),
 }
 

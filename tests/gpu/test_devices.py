@@ -154,6 +154,9 @@ ESTIMATORS = {
     "register": lambda A, x, y: tm.register(A, x, y, starts=2, iterations=2),
     "shared": lambda A, x, y: tm.register(A, x, y, shared=True, starts=2, iterations=2, mask=y > 0),
     "adam": lambda A, x, y: tm.register(A, x, y, method="adam", starts=1, iterations=2),
+    "patches": lambda A, x, y: tm.register(
+        A, x, y, shared=True, parts=x > x.mean(), starts=1, callback=lambda _: True
+    ).parts[1],
     "calibrate": lambda A, x, y: tm.calibrate(A, x, y, dof=9, starts=1, smoothness=1.0),
     "autofocus": lambda A, x, y: tm.autofocus(A, y, knots=4, callback=stop_soon()),
     "align": lambda A, x, y: tm.align(A, y, iterations=2),

@@ -9,9 +9,10 @@ import tomomotion as tm
 from tomomotion.estimate.registration.band_pass import BandPassLevel
 from tomomotion.estimate.registration.levenberg_marquardt import Objective
 from tomomotion.estimate.registration.local_correlation import LocalCorrelation, inliers
-from tomomotion.estimate.registration.parameters import RigidAndSource
+from tomomotion.estimate.registration.parameters import Rigid, RigidAndSource
 from tomomotion.estimate.registration.problem import Problem
-from tomomotion.estimate.registration.settings import LOCAL_CONVERGENCE
+from tomomotion.estimate.registration.settings import LOCAL_CONVERGENCE, SearchSettings
+from tomomotion.estimate.registration.solver import LocalSolver
 
 SCAN, X = orbit(2, arc=2.4), head(48)
 A, BONE = tm.operator(cube(48), SCAN), X * (X > 0.025)
@@ -83,12 +84,23 @@ def test_mirrored_cameras_of_a_pair_are_named(cameras):
 def test_a_shifted_outline_has_few_inliers():
     truth = random_pose(2, 4, 3)
     problem = Problem(A, BONE, measure(SCAN, truth), None, False, truth)
-    level = BandPassLevel(problem, problem.resolution, False, ())
+    level = BandPassLevel(problem, problem.resolution, False)
     right, wrong = (
         inliers(level, level.rigid.to_state(pose), problem.groups)
         for pose in (truth, truth * tm.Pose(rotation=(0.4, 0, 0)))
     )
     assert wrong.max() < LOCAL_CONVERGENCE.convincing < right.min()
+
+
+@pytest.mark.parametrize("is_repeated", [False, True])
+def test_a_weak_match_is_ambiguous_if_the_next_bone_of_a_row_fits_too(is_repeated):
+    column = X[torch.arange(48) % 6 + 18] if is_repeated else X
+    short = tm.operator(tm.Volume((12, 48, 48), (0, 0, 0), cube(48).basis), SCAN)
+    rigid = Rigid(Problem(short, column[18:30], A(column), None, True))
+    search, state = LocalSolver(rigid, SearchSettings()).search, rigid.to_state(tm.Pose())
+    assert search.agreement(state, rigid.problem.groups).min() > LOCAL_CONVERGENCE.convincing
+    _, _, is_unique, _ = search.run(state, rigid.problem.groups, None, starts=1, enough=1.0)
+    assert is_unique != is_repeated
 
 
 @pytest.mark.parametrize("has_others", [False, True])
@@ -100,7 +112,7 @@ def test_the_gradient_of_the_local_correlation_is_that_of_its_loss(has_others):
     state = parameters.to_state(tm.Pose((1, 1, 1)) * pose)
     others = [(other, state, torch.tensor([True]))] * has_others
     objective = Objective(
-        BandPassLevel(problem, 6.0, False, others), LocalCorrelation(), parameters
+        BandPassLevel(problem, 6.0, False).among(others), LocalCorrelation(), parameters
     )
     steps = 1e-6 * torch.cat([torch.eye(9), -torch.eye(9)]).double()
     losses = objective(parameters.moved(state, steps), problem.groups.expand(18, 1)).loss
@@ -108,17 +120,32 @@ def test_the_gradient_of_the_local_correlation_is_that_of_its_loss(has_others):
     assert (objective(state, problem.groups).gradient - expected).norm() < 0.01 * expected.norm()
 
 
-def test_the_measured_radius_is_found_and_a_misplaced_metacarpal_is_refused(data_dir, monkeypatch):
+@pytest.fixture
+def wrist(monkeypatch):
     monkeypatch.syspath_prepend(str(__file__).rsplit("tests", 1)[0] + "benchmarks")
     import wrist
 
-    folder = data_dir / "wrist"
-    geometry, y = wrist.cameras(folder), wrist.radiographs(folder, "0099")
-    (x, grid), reference = wrist.bone(folder, "rad"), wrist.REFERENCE["rad", "0099"]
+    return wrist
+
+
+def measured_bone(wrist, folder, name, frame, **options):
+    (x, grid), y = wrist.bone(folder, name), wrist.radiographs(folder, frame)
+    fit = tm.register(tm.operator(grid, wrist.cameras(folder)), x, y, shared=True, **options)
+    return fit, wrist.distance(fit.pose, wrist.REFERENCE[name, frame], x, grid)
+
+
+def test_the_measured_ulna_converges_although_the_radius_hides_it_in_one_view(data_dir, wrist):
+    reference = wrist.REFERENCE["uln", "0158"]
     start = tm.Pose((3, -4, 4), (0.1, -0.1, 0.1), reference.translation) * reference
-    fit = tm.register(tm.operator(grid, geometry), x, y, shared=True, initial=start)
-    assert wrist.distance(fit.pose, reference, x, grid) < 0.5
+    fit, distance = measured_bone(
+        wrist, data_dir / "wrist", "uln", "0158", initial=start, starts=24
+    )
+    assert distance < 0.5
     assert fit.converged.all()
-    (x, grid), start = wrist.bone(folder, "mc3"), wrist.REFERENCE["mc3 on mc2", "0099"]
-    fit = tm.register(tm.operator(grid, geometry), x, y, shared=True, initial=start, starts=1)
+
+
+def test_a_metacarpal_left_on_its_neighbour_is_refused(data_dir, wrist):
+    start = wrist.REFERENCE["mc3 on mc2", "0099"]
+    fit, distance = measured_bone(wrist, data_dir / "wrist", "mc3", "0099", initial=start, starts=1)
+    assert distance > 10
     assert not fit.converged.any()

@@ -46,3 +46,13 @@ def test_faint_detail_is_evidence_only_if_the_images_agree_as_a_whole(shading, i
     assert CONVERGENCE.faint < rows.agreement < CONVERGENCE.convincing
     assert (rows.score > 0.5) == is_trusted
     assert rows.converged == is_trusted
+
+
+def test_the_distance_of_two_states_is_how_far_they_move_the_mass():
+    x = torch.zeros(48, 48, 48)
+    x[range(8, 40), range(8, 40), 20] = 1  # a rod that lies along no axis of the grid
+    rigid, points = Rigid(Problem(A, x, A(x), None, True)), (x.nonzero() - 23.5) * 256 / 48
+    a, b = random_pose(1, 3, 20, seed=1), random_pose(1, 3, 20, seed=2)
+    expected = (a.transform_point(points) - b.transform_point(points)).square().sum(2).mean().sqrt()
+    distance = rigid.distance(rigid.to_state(a), rigid.to_state(b), torch.eye(3).double())
+    assert float(distance) * rigid.problem.radius == pytest.approx(float(expected), rel=0.03)

@@ -40,6 +40,21 @@ def test_frames_are_read_in_turn_and_a_lost_object_is_found_again():
     assert error(fit.pose[::2], truth)[fit.converged[::2]].max() < 256 / 48 / 2
 
 
+def test_parts_are_followed_and_lost_each_on_its_own(tmp_path):
+    labels = (X > 0.025) * torch.where(torch.arange(48) < 24, 1, 2)[:, None, None]
+    truth = {1: drift([0, -1, -2]), 2: drift([0, 1, 2])}
+    frames = [A(X - 0.02, pose=tm.PartMotion(truth, labels, A.volume)[k]) for k in range(3)]
+    frames[1] = A((X - 0.02) * (labels == 2), pose=truth[2][1])
+    frames = [frame + A(X.clamp(max=0.02)) for frame in frames]
+    fit = tm.track(A, X, frames, parts=labels, starts=2, smoothness=1e-3)
+    assert fit.parts[1].converged.tolist() == [True, True, False, False, True, True]
+    assert fit.parts[2].converged.all()
+    for label, pose in truth.items():
+        assert error(fit.pose[::2].poses[label], pose).max() < 256 / 48 / 2
+    fit.save(tmp_path / "fit.npz")
+    assert len(tm.Fit.load(tmp_path / "fit.npz").parts[1].pose) == 6
+
+
 def test_smoothness_steadies_one_camera_and_bridges_a_lost_frame():
     truth = drift(np.arange(9) / 3)
     frames = measure(SCAN[[0] * 9], truth, noise=0.1).transpose(0, 1).clone()
@@ -59,6 +74,7 @@ def test_smoothness_steadies_one_camera_and_bridges_a_lost_frame():
         (lambda y: {"frames": [y, y[1:]]}, r"frames\[1\]"),
         (lambda y: {"frames": [y, y * torch.nan]}, r"frames\[1\] holds NaN"),
         (lambda y: {"mask": torch.zeros(64, 64)}, "mask must"),
+        (lambda y: {"initial": {1: tm.Pose()}}, "needs parts"),
         (lambda y: {"smoothness": -1}, "smoothness"),
     ],
 )

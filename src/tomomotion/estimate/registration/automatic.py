@@ -12,7 +12,7 @@ from .levenberg_marquardt import minimise
 from .parameters import Rigid
 from .settings import AUTOMATIC, CONVERGENCE, LevenbergMarquardtSettings, SearchSettings
 from .similarity import Correlation
-from .solver import Solver
+from .solver import LocalSolver, Solver
 
 
 class AutomaticSolver(Solver):
@@ -28,18 +28,19 @@ class AutomaticSolver(Solver):
 
     @cached_property
     def local(self) -> Solver:
-        return Solver.on_patches(self.parameters, self.search.settings)
+        return LocalSolver(self.parameters, self.search.settings)
 
     def searched(
-        self, rows: Estimates, hints: Tensor | None, starts: int, enough: float | None
+        self, rows: Estimates, hints: Tensor | None, starts: int, peers: Estimates | None
     ) -> Estimates:
         """One round on the whole images, all on the patches, and then the others on the whole."""
         first, problem = self.search.settings.rounds[0], self.problem
+        enough = self.whole.enough(peers)
         sides = zip(problem.A.geometry.det_shape, problem.pitch, strict=True)
         if min(n * pitch for n, pitch in sides) > AUTOMATIC.widest_field * problem.radius:
-            return self._chosen(self.local.searched(rows, hints, starts, None), enough)
-        is_sure = enough or hints is not None or starts < first
-        rows = self.whole.searched(rows, hints, min(starts, first), enough)
+            return self._chosen(self.local.searched(rows, hints, starts, peers), enough)
+        is_sure = peers is not None or hints is not None or starts < first
+        rows = self.whole.searched(rows, hints, min(starts, first), peers)
         rows = self._chosen(rows, enough if is_sure else CONVERGENCE.flawless)
         if len(rest := rows.is_local.nonzero()[:, 0]) == 0:
             return rows
@@ -47,18 +48,18 @@ class AutomaticSolver(Solver):
             [rows.initial[:, None] if hints is None else hints, rows.state[:, None]], 1
         )
         found = self._chosen(
-            self.local.searched(rows.rows(rest), hints[rest], starts, None), enough
+            self.local.searched(rows.rows(rest), hints[rest], starts, peers), enough
         )
         rows = rows.updated(rest, found)
         match = self.local.search.agreement(found.state, self.search.sampled(found.groups)).mean(1)
-        is_alone = enough is None and rows.groups.shape[1] == 1  # nothing else checks this view
+        is_alone = peers is None and rows.groups.shape[1] == 1  # nothing else checks this view
         is_doubtful = match < (AUTOMATIC.doubtful if is_alone else found.threshold)
         if starts <= first or len(rest := rest[found.is_local & is_doubtful]) == 0:
             return rows
-        found = self._chosen(self.whole.searched(rows.rows(rest), None, starts, enough), enough)
+        found = self._chosen(self.whole.searched(rows.rows(rest), None, starts, peers), enough)
         hints = torch.stack([rows.state[rest], found.state], 1)
         if len(local := found.is_local.nonzero()[:, 0]):
-            again = self.local.searched(found.rows(local), hints[local], 1, None)
+            again = self.local.searched(found.rows(local), hints[local], 1, peers)
             is_unique = again.is_unique & rows.is_unique[rest[local]]
             found = found.updated(local, again._replace(is_unique=is_unique))
         return rows.updated(rest, found)
@@ -89,10 +90,10 @@ class AutomaticSolver(Solver):
                 rows = rows.updated(own, stage(self.local if is_local else self.whole, own))
         return rows
 
-    def _chosen(self, rows: Estimates, agreement: float | None) -> Estimates:
+    def _chosen(self, rows: Estimates, agreement: float) -> Estimates:
         """Choose the whole images where the volume explains their fine detail and all the rest."""
         search, groups = self.search, self.search.sampled(rows.groups)
-        agreement, briefly = agreement or CONVERGENCE.convincing, LevenbergMarquardtSettings(3)
+        briefly = LevenbergMarquardtSettings(3)
         misfit = minimise(search.objective(0), rows.state, groups, briefly).loss
         is_whole = misfit <= AUTOMATIC.misfit[search.similarity.is_robust]
         if len(close := is_whole.nonzero()[:, 0]):

@@ -5,22 +5,22 @@ That also removes the faces at which a scan or a crop has cut the object, whose 
 radiograph. The window makes the cost independent of how much else the image shows.
 """
 
+import copy
 import math
 import statistics
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from ...arrays import send_like
 from ...geometry import Geometry, Volume
 from ...operators import Operator
 from ..resample import resample, resampling_matrix
+from .image_filter import Box, ImageFilter, Regions
 from .parameters import Rigid
 from .problem import Problem, corners
-from .pyramid import Level, roughness
-from .settings import BAND_PASS, PYRAMID
+from .pyramid import Level
+from .settings import BAND_PASS
 
 Placed = tuple[Problem, Tensor, Tensor]
 """Another part of the object, its state for each group, and whether that is known."""
@@ -34,27 +34,30 @@ class BandPassLevel(Level):
             over blocks do not depend on the window.
     """
 
-    def __init__(
-        self, problem: Problem, spacing: float, is_final: bool, others: Sequence[Placed]
-    ) -> None:
+    def __init__(self, problem: Problem, spacing: float, is_final: bool) -> None:
         self.problem, self.spacing, self.is_final = problem, spacing, is_final
-        self.rigid, self.ratio = Rigid(problem), problem.vectors.new_ones(4, 1)
-        counts, self._filters = problem.A.geometry.det_shape, []
-        widths = BAND_PASS.final_widths if is_final else BAND_PASS.widths
+        self.widths = BAND_PASS.final_widths if is_final else BAND_PASS.widths
+        counts = problem.A.geometry.det_shape
         side = (BAND_PASS.final_block if is_final else BAND_PASS.block) * (2 if 1 in counts else 1)
         self.block = tuple(side if count > 1 else 1 for count in counts)
-        for axis, (count, pitch) in enumerate(zip(counts, problem.pitch, strict=True)):
-            self.ratio[2 + axis] = step = max(1.0, spacing / pitch) if count > 1 else 1.0
-            new = self.block[axis] * math.ceil(count / step / self.block[axis])
-            pair = (_blur(count, new, step, width * spacing / pitch) for width in widths)
-            self._filters.append(torch.stack(list(pair)).to(problem.x.dtype))
-        self.shape = tuple(each.shape[1] for each in self._filters)
-        grid, self.x = band_passed(problem, spacing, widths)
-        model = "joseph" if problem.A.kernels is None else problem.A.model
-        self.A = Operator(grid, problem.A.geometry, model=model, kernels=problem.A.kernels)
-        self._others = [(BandPassLevel(p, spacing, is_final, ()), s, k) for p, s, k in others]
-        self._corners = corners(grid).expand(len(problem.vectors), -1, -1)
-        self._regions: dict[int, tuple[list[int], Tensor]] = {}
+        scales = [spacing / pitch for pitch in problem.pitch]
+        steps = [max(1.0, s) if count > 1 else 1.0 for s, count in zip(scales, counts, strict=True)]
+        sizes = zip(counts, steps, self.block, strict=True)
+        self.shape = tuple(side * math.ceil(count / step / side) for count, step, side in sizes)
+        self.rigid, self.ratio = Rigid(problem), problem.vectors.new_tensor([1, 1, *steps])[:, None]
+        widths = [[width * scale for width in self.widths] for scale in scales]
+        self._filter = ImageFilter(problem, self.shape, steps, widths, BAND_PASS.steepest[is_final])
+        self.A, self.x = self._band_passed(problem)
+        self._corners = corners(self.A.volume).expand(len(problem.vectors), -1, -1)
+        self._others: Sequence[Placed] = ()
+        self._volumes: dict[Problem, tuple[Operator, Tensor]] = {}
+        self._shadows = Regions()
+
+    def among(self, others: Sequence[Placed]) -> "BandPassLevel":
+        """This level, with the shadows of some other parts as a further measured image."""
+        level = copy.copy(self)
+        level._others, level._shadows = others, Regions()
+        return level
 
     @property
     def pixels(self) -> int:
@@ -74,7 +77,7 @@ class BandPassLevel(Level):
         return torch.cat([stack, measured[:, :1]], 1), measured[:, 1:]
 
     def images(self, state: Tensor, views: Tensor, margin: int = 0) -> tuple[Tensor, Tensor]:
-        """Simulated ``(n, 1, rows, columns)``, and what ``_filtered`` gives, in the same windows.
+        """Simulated ``(n, 1, rows, columns)``, and what ``ImageFilter`` gives, in the same windows.
 
         The second has a ``margin`` of further pixels on each side.
         """
@@ -93,79 +96,34 @@ class BandPassLevel(Level):
         size = ((high - low).amax(0) / block).ceil().clamp(min=1) * block
         low = low.minimum(whole - size)
         boxes = torch.cat([low - margin, low + size + margin], 1).long().tolist()
-        windows = [self._window(*each) for each in zip(views.tolist(), boxes, strict=True)]
+        windows = self._filter.windows(listed := views.tolist(), boxes)
+        if self._others:
+            shadows = self._shadows.windows(listed, boxes, self._other_shadows)
+            windows = torch.cat([windows, shadows], 1)
         geometry = _cropped(geometry, low, size.long().tolist())
-        return self.A.replace(volume=self.A.volume[views], geometry=geometry), torch.stack(windows)
+        return self.A.replace(volume=self.A.volume[views], geometry=geometry), windows
 
-    def _window(self, view: int, box: list[int]) -> Tensor:
-        """Part of a filtered image, from a cached region that grows as the shadow moves."""
-        known, region = self._regions.get(view, (box, None))
-        union = [*map(min, known[:2], box[:2]), *map(max, known[2:], box[2:])]
-        if region is None or union != known:
-            if sum(each.numel() for _, each in self._regions.values()) > 4 * PYRAMID.gpu_batch:
-                self._regions.clear()
-            known = [
-                n + BAND_PASS.slack * sign for n, sign in zip(union, (-1, -1, 1, 1), strict=True)
-            ]
-            region = torch.cat([self._filtered(view, known), *self._other_shadows(view, known)])
-            self._regions[view] = known, region
-        top, left, bottom, right = (n - known[i % 2] for i, n in enumerate(box))
-        return region[:, top:bottom, left:right]
-
-    def _other_shadows(self, view: int, box: list[int]) -> list[Tensor]:
-        """The sum of the other parts' band-passed images in a box, if there are any."""
-        views, group = (
-            self.problem.groups.flatten()[view, None],
-            view // self.problem.groups.shape[1],
-        )
-        shadows = []
-        for level, state, is_known in self._others:
-            vectors, _ = level.rigid.vectors(state[group, None], views)
+    def _other_shadows(self, view: int, box: Box) -> Tensor:
+        """``(1, rows, columns)``: the sum of the other parts' band-passed images in a box."""
+        views = self.problem.groups.flatten()[view, None]
+        group, shadows = view // self.problem.groups.shape[1], []
+        for problem, state, is_known in self._others:
+            if problem not in self._volumes:
+                self._volumes[problem] = self._band_passed(problem)
+            A, x = self._volumes[problem]
+            vectors, _ = Rigid(problem).vectors(state[group, None], views)
             whole, low = self.geometry(vectors, views), vectors.new_tensor([box[:2]])
             geometry = _cropped(whole, low, [box[2] - box[0], box[3] - box[1]])
-            shadows.append(level.A.replace(geometry=geometry)(level.x) * bool(is_known[group]))
-        return [torch.stack(shadows).sum(0).transpose(0, 1)] if shadows else []
+            shadows.append(A.replace(geometry=geometry)(x) * bool(is_known[group]))
+        return torch.stack(shadows).sum(0).transpose(0, 1)
 
-    def _filtered(self, view: int, box: list[int]) -> Tensor:
-        """``(3, rows, columns)``: the measured detail and its weights, zero off the detector.
-
-        The third image is the variance of the noise in the first. The filter is applied to the
-        differences between neighbours, so that steps can be taken out: otherwise the halo of a
-        collimator's edge would drown all else.
-        """
-        filters, parts, padding = [], [], list[int]()
-        for pair, start, stop in zip(self._filters, box[:2], box[2:], strict=True):
-            used = pair[:, max(start, 0) : stop]
-            first, last = used.any(0).any(0).nonzero()[[0, -1], 0].tolist()
-            filters.append(used[:, :, first : last + 1])
-            parts.append(slice(first, last + 1))
-            padding = [max(-start, 0), max(stop - pair.shape[1], 0), *padding]
-        image, mask = self.problem.image(view)
-        limit = BAND_PASS.steepest[self.is_final] * _usual_slope(image, mask)
-        lag = max(3, round(BAND_PASS.penumbra * max(image.shape)))
-        image, mask = image[parts[0], parts[1]], None if mask is None else mask[parts[0], parts[1]]
-        slopes = [_without_steps(_slopes(image, mask, dim), dim, limit, lag) for dim in (0, 1)]
-        down, across = (each / each.sum(2, keepdim=True).clamp(min=1e-20) for each in filters)
-        steps = [send_like((each[1] - each[0]).cumsum(1)[:, :-1], image) for each in (down, across)]
-        down, across, *filters = (send_like(each, image) for each in (down, across, *filters))
-        detail = steps[0] @ slopes[0] @ across[0].T
-        detail += down[1] @ slopes[1] @ steps[1].T
-        rough, fraction = roughness(image[None], None if mask is None else mask[None])
-        overlaps = [(each[:, None] * each).sum(3).amax(2) for each in (down, across)]
-        gain = overlaps[0] * overlaps[1]
-        noise = rough[0].clamp(-limit, limit).square() * (
-            (gain[0, 0] + gain[1, 1] - 2 * gain[0, 1]) / fraction
-        )
-        down, across = filters[0][1], filters[1][1].T
-        if mask is None:
-            weight = coverage = down.sum(1, keepdim=True) * across.sum(0)
-        else:
-            weight, coverage = down @ mask @ across, down @ mask.sign() @ across
-        # A pixel that lost much of its footprint no longer stands for the filtered image.
-        return pad(torch.stack([detail, weight * coverage**3, down @ noise @ across]), padding)
+    def _band_passed(self, problem: Problem) -> tuple[Operator, Tensor]:
+        grid, x = band_passed(problem, self.spacing, self.widths)
+        model = "joseph" if problem.A.kernels is None else problem.A.model
+        return Operator(grid, problem.A.geometry, model=model, kernels=problem.A.kernels), x
 
 
-def build_band_pass_pyramid(problem: Problem, others: Sequence[Placed]) -> list[BandPassLevel]:
+def build_band_pass_pyramid(problem: Problem) -> list[BandPassLevel]:
     """Up to three levels from the coarsest to that of the voxels, and the last in a finer band."""
     counts, grid = problem.A.geometry.det_shape, problem.A.volume
     sides = [n * pitch for n, pitch in zip(counts, problem.pitch, strict=True) if n > 1]
@@ -177,8 +135,8 @@ def build_band_pass_pyramid(problem: Problem, others: Sequence[Placed]) -> list[
     ratio = max(1.0, extent / BAND_PASS.coarsest / finest)
     steps = min(2, math.ceil(math.log2(ratio) - 0.25))
     spacings = [finest * ratio ** (k / max(steps, 1)) for k in range(steps, -1, -1)]
-    levels = [BandPassLevel(problem, spacing, False, others) for spacing in spacings]
-    return [*levels, BandPassLevel(problem, finest, True, others)]
+    levels = [BandPassLevel(problem, spacing, False) for spacing in spacings]
+    return [*levels, BandPassLevel(problem, finest, True)]
 
 
 def band_passed(problem: Problem, spacing: float, widths: Sequence[float]) -> tuple[Volume, Tensor]:
@@ -228,40 +186,3 @@ def _cropped(geometry: Geometry, low: Tensor, shape: list[int]) -> Geometry:
     middle = low + (low.new_tensor(shape) - low.new_tensor(geometry.det_shape)) / 2
     vectors[:, 1] += (middle[:, None] @ vectors[:, 2:])[:, 0]
     return geometry.replace(vectors=vectors, det_shape=shape)
-
-
-def _slopes(image: Tensor, mask: Tensor | None, dim: int) -> Tensor:
-    """The differences along ``dim`` between pixels that are in use."""
-    slopes = image.diff(dim=dim)
-    if mask is None:
-        return slopes
-    return slopes * (
-        mask.narrow(dim, 0, slopes.shape[dim]) * mask.narrow(dim, 1, slopes.shape[dim]) > 0
-    )
-
-
-def _without_steps(slopes: Tensor, dim: int, limit: Tensor, lag: int) -> Tensor:
-    """Fade out slopes that exceed those ``lag`` away on both sides by more than ``limit``.
-
-    A blade or a wire makes such steps. The outline of a body does not, since it keeps rising.
-    """
-    padded = pad(slopes.abs(), (lag, lag) if dim else (0, 0, lag, lag))
-    before, after = (padded.narrow(dim, start, slopes.shape[dim]) for start in (0, 2 * lag))
-    ratio = slopes / before.maximum(after).mul_(2).add_(limit)
-    return slopes / ratio.square_().add_(1)
-
-
-def _usual_slope(image: Tensor, mask: Tensor | None) -> Tensor:
-    """The geometric mean of the differences that are not zero, over some rows, weighted by mass."""
-    rows = slice(None, None, math.ceil(len(image) / 64))
-    image, mask = image[rows], None if mask is None else mask[rows]
-    slopes = _slopes(image, mask, 1).abs()
-    mass = (image[:, 1:] - image.amin()) * (slopes > 0) + 1e-30
-    return ((mass * slopes.clamp(min=1e-30).log()).sum() / mass.sum()).exp()
-
-
-def _blur(old: int, new: int, step: float, sigma: float) -> Tensor:
-    """A Gaussian's weights, which add up to less than one where it reaches over the ends."""
-    extra = math.ceil(4 * sigma + (new * step - old) / 2)
-    weights = resampling_matrix(old + 2 * extra, new, step=step, sigma=sigma)[:, extra:-extra]
-    return weights / weights.sum(1).max()

@@ -97,19 +97,12 @@ def calibrate(
             found.report(parameters, monitor, "start", 0)
             for chunk in (chunk for stage in stages for chunk in chunks(views[stage])):
                 hints = _hints(found, chunk)
-                found = solver.solve(found, chunk, monitor, hints, enough=_enough(found))
+                found = solver.solve(found, chunk, monitor, hints, peers=found)
             found = _rescued(solver, found, monitor)
             if smoothness > 0 and len(views) > 2 and found.converged.any() and not monitor.stopped:
                 found = smoothed(solver, found, smoothness)
         found = solver.diagnosed(found)
         return with_warnings(found.to_fit(parameters, projections, monitor.history))
-
-
-def _enough(found: Estimates) -> float:
-    """The agreement to ask of a view: no more than the converged views of this scan achieve."""
-    is_good = found.converged & ~found.is_local
-    usual = float(found.agreement[is_good].median()) if is_good.any() else 1.0
-    return max(CONVERGENCE.faint, min(CONVERGENCE.convincing, usual - 0.1))
 
 
 def _neighbours(found: Estimates, views: Tensor) -> Tensor:
@@ -133,8 +126,7 @@ def _hints(found: Estimates, views: Tensor) -> Tensor:
 
 def _rescued(solver: Solver, found: Estimates, monitor: Monitor) -> Estimates:
     """Retry failed views whenever they gain a new converged neighbour, and keep what is better."""
-    tried = torch.full((len(found.groups), 2), -1, device=found.groups.device)
-    enough = _enough(found)
+    tried = torch.full((len(found.groups), 2), -1)
     while found.converged.any() and not monitor.stopped:
         failed = (~found.converged).nonzero()[:, 0]
         near = _neighbours(found, failed)
@@ -143,7 +135,7 @@ def _rescued(solver: Solver, found: Estimates, monitor: Monitor) -> Estimates:
         if not is_adjacent.any():
             break
         for chunk in chunks(failed[is_adjacent.any(1)]):
-            new = solver.solve(found, chunk, monitor, _hints(found, chunk), 1, enough)
+            new = solver.solve(found, chunk, monitor, _hints(found, chunk), 1, found)
             # A local search meets no rivals, so only a clearly better fit lifts an ambiguity.
             limit = found.loss * torch.where(found.is_unique, 1.001, CONVERGENCE.clearly_better)
             is_alike = new.is_local == found.is_local  # or else the losses do not compare

@@ -20,7 +20,7 @@ def is_biased(search: Search, state: Tensor, groups: Tensor) -> Tensor:
 
     That is the mark of scatter, an instrument or an artefact having pulled on a simpler loss.
     """
-    objective, problem = Objective(search.check_level, Detail(), search.rigid), search.problem
+    objective, problem = Objective(search.check_levels[0], Detail(), search.rigid), search.problem
     moved, after, _ = minimise(objective, state, groups, _BRIEFLY)
     apart = search.rigid.distance(moved, state, torch.eye(3).to(state)) * problem.radius
     is_better = after < CONVERGENCE.clearly_better * objective(state, groups).loss
@@ -60,25 +60,34 @@ def refuse_mirrored(search: Search, found: Estimates) -> Estimates:
 
 
 def refuse_inverted(search: Search, found: Estimates) -> Estimates:
-    """Mark the groups that match poorly, if the negative of the volume matches one of them."""
-    probe, negative = (
-        found.rows(found.is_poor.nonzero()[:1, 0]),
-        search.variant(search.problem.vectors, -1),
-    )
-    starts, enough = (
-        min(search.settings.starts, search.settings.rounds[1]),
-        search.thresholds.convincing,
-    )
-    state, *_ = negative.run(probe.initial, probe.groups, None, starts, enough)
-    if negative.agreement(state, search.sampled(probe.groups)).mean() < enough:
+    """Mark all groups, if the negative of the volume explains a typical one clearly better.
+
+    The detail of a thin shell looks much like that of its negative a pixel further in, so even a
+    fair match is tested. The true pose is then near it, and otherwise it is searched for.
+    """
+    thresholds, is_judged = search.thresholds, (found.status != status_code(Status.STOPPED)).all(1)
+    usual, index = found.agreement.where(is_judged, torch.nan).nanmedian(0, keepdim=True)
+    if not usual < thresholds.beyond_doubt:
         return found
-    status = found.status.masked_fill(found.is_poor[:, None], status_code(Status.INVERTED))
+    probe = found.rows(index)
+    negative, groups = search.variant(search.problem.vectors, -1), search.sampled(probe.groups)
+    hints = torch.stack([probe.state, probe.initial], 1)
+    if probe.converged:
+        rivals = negative.narrow(hints, probe.initial, groups)
+        state, loss = (each[:, 0] for each in rivals.reordered(rivals.loss.argmin(1)[:, None]))
+    else:
+        starts = min(search.settings.starts, search.settings.rounds[1])
+        state, loss, *_ = negative.run(probe.initial, groups, hints, starts, search.enough)
+    is_better = loss < thresholds.mirror_ratio * _lowest_loss(search, probe)
+    if not is_better or negative.agreement(state, groups).mean() < thresholds.convincing:
+        return found
+    status = found.status.masked_fill(is_judged[:, None], status_code(Status.INVERTED))
     return found._replace(status=status)
 
 
 def _flipped(search: Search, row: Estimates) -> Tensor:
     """The views of one group whose rows or columns, once reversed, make all of them match."""
-    cameras = torch.eye(row.groups.shape[1], dtype=torch.bool, device=row.groups.device)
+    cameras = torch.eye(row.groups.shape[1], dtype=torch.bool)
     starts = min(search.settings.starts, search.settings.rounds[0])
     best, lowest = ~cameras.any(0), torch.inf
     for chosen in (cameras.any(0), *(cameras if len(cameras) == 2 else ())):

@@ -62,7 +62,7 @@ def minimise(objective: Objective, state: Tensor, groups: Tensor, settings: Sett
         change = ((here.gradient + (here.hessian @ step[..., None])[..., 0] / 2) * step).sum(1)
         return (-change <= negligible * here.loss) | (step.norm(dim=1) <= shortest)
 
-    active = torch.arange(len(state), device=state.device)
+    active = torch.arange(len(state))
     for iteration in range(settings.iterations + 1):
         here = Quadratic(*(part[active] for part in model))
         full = newton_step(here, free[active], settings.least_damping)

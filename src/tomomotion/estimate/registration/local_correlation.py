@@ -7,6 +7,7 @@ only one of the two shows, such as soft tissue, a couch or a collimator, hardly 
 
 import math
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -18,7 +19,7 @@ from .pyramid import Level
 from .settings import LOCAL
 from .similarity import Correlation, Linearised, Quadratic
 
-_RING = ((2, 0), (-2, 0), (0, 2), (0, -2), (1, 1), (-1, 1), (1, -1), (-1, -1))
+_RING = ((2, 0), (-2, 0), (0, 2), (0, -2), (1, 1), (-1, -1), (1, -1), (-1, 1))
 
 
 @dataclass(frozen=True)
@@ -89,23 +90,22 @@ def inliers(level: BandPassLevel, state: Tensor, groups: Tensor) -> Tensor:
     """
     ring = [d for d in _RING if all(n > 1 or k == 0 for n, k in zip(level.shape, d, strict=True))]
 
-    def shifted(simulated: Tensor, images: Tensor, down: int, right: int) -> _Patches:
-        window = images[:, :, 2 + down :, 2 + right :]
-        window = window[:, :, : simulated.shape[2], : simulated.shape[3]]
-        return _patches(_block_sums(level, simulated, window)[1])
+    def shifted(simulated: Tensor, images: Tensor, shifts: list[tuple[int, int]]) -> _Patches:
+        """The patches for each shift, along a new first dimension."""
+        rows, columns = simulated.shape[2:]
+        windows = (images[:, :, 2 + i : 2 + i + rows, 2 + j : 2 + j + columns] for i, j in shifts)
+        blocks = torch.cat([_block_sums(level, simulated, window)[1] for window in windows])
+        return _Patches(*(each.unflatten(0, (len(shifts), -1)) for each in _patches(blocks)))
 
     fractions = []
     for pair in level.pairs(state, groups):
         simulated, measured = level.images(*pair, margin=2)
         itself = torch.cat([pad(simulated, [2] * 4), measured[:, 1:3]], 1)
-        rival, likeness = (
-            torch.stack([shifted(simulated, images, *d).rho for d in ring]).amax(0)
-            for images in (measured, itself)
-        )
-        rho, weight, _ = shifted(simulated, measured, 0, 0)
-        weight = weight * (1 - likeness).relu() ** 3
-        hits, total = ((weight * each).sum((1, 2, 3)) for each in (rho > rival.relu(), 1))
-        fractions.append(hits / (total + LOCAL.outliers))
+        likeness = shifted(simulated, itself, ring[::2]).rho.amax(0)  # alike for opposite shifts
+        rho, weight, _ = shifted(simulated, measured, [(0, 0), *ring])
+        weight, is_hit = weight[0] * (1 - likeness).relu() ** 3, rho[0] > rho[1:].amax(0).relu()
+        hits, total = ((weight * each).sum((1, 2, 3)) for each in (is_hit, 1))
+        fractions.append(hits / (total + LOCAL.outliers[level.is_final]))
     return torch.cat(fractions).cpu().unflatten(0, groups.shape)
 
 
@@ -124,8 +124,9 @@ def _block_sums(level: BandPassLevel, simulated: Tensor, measured: Tensor) -> tu
     factors = torch.cat([simulated, image, torch.ones_like(image), measured[:, 3:]], 1)
     weighted = factors * weights
     rows = (factors[:, k : k + 1] * weighted[:, k:] for k in range(factors.shape[1]))
-    products = torch.cat([*rows, noise * weights], 1)
-    return factors, avg_pool2d(products, level.block, divisor_override=1).double()
+    (height, width), products = level.block, torch.cat([*rows, noise * weights], 1)
+    sums = reduce(torch.add, (products[:, :, k::height] for k in range(height)))
+    return factors, reduce(torch.add, (sums[..., k::width] for k in range(width))).double()
 
 
 def _patch_sums(blocks: Tensor) -> Tensor:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -13,7 +12,6 @@ from .band_pass import BandPassLevel
 from .local_correlation import LocalCorrelation, inliers
 from .multistart import Candidates, Search
 from .parameters import reflected
-from .pyramid import Level
 from .settings import LOCAL, LOCAL_CONVERGENCE, SearchSettings
 
 _LATTICE = 30_000  # the most translations that are tried for a start
@@ -29,19 +27,88 @@ class LocalSearch(Search):
     """
 
     levels: Sequence[BandPassLevel]
-    thresholds = LOCAL_CONVERGENCE
+    check_levels: Sequence[BandPassLevel]
+    thresholds, enough = LOCAL_CONVERGENCE, LOCAL_CONVERGENCE.flawless
 
-    def __init__(self, levels: list[BandPassLevel], settings: SearchSettings) -> None:
+    def __init__(self, levels: Sequence[BandPassLevel], settings: SearchSettings) -> None:
         super().__init__(levels, LocalCorrelation(floor=0.2, prior=0.5, power=4), settings)
+        self.check_levels = levels[-2:]
 
     def agreement(self, state: Tensor, groups: Tensor) -> Tensor:
-        return inliers(self.levels[-1], state, groups)
+        """The mean of two bands: noise spoils the finer one, and what overlaps the wider one."""
+        return torch.stack([inliers(level, state, groups) for level in self.check_levels]).mean(0)
 
-    @cached_property
-    def check_level(self) -> Level:
-        return self.levels[-1]
+    def run(
+        self, initial: Tensor, groups: Tensor, hints: Tensor | None, starts: int, enough: float
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """As ``Search.run``, but a match short of ``enough`` can pass by beating its neighbours.
 
-    def with_twins(self, found: Candidates, initial: Tensor, groups: Tensor) -> Candidates:
+        A right pose under other bones and a wrong one that fits in part can have the same
+        agreement. They differ in what lies around them. The first stands alone. The second can
+        slide along whatever it has lined up, to other minima that are as good, or to the right one.
+        """
+        groups = self.sampled(groups)
+        least = self.thresholds.convincing if groups.shape[1] > 1 else LOCAL.alone
+        enough = max(enough, least)
+        best, is_done = Candidates.none(initial), torch.zeros_like(groups[:, 0], dtype=torch.bool)
+        chosen, is_clear = initial.clone(), is_done.clone()
+        for todo, states, tried in self._rounds(initial, groups, hints, starts, is_done):
+            start, views, before = initial[todo], groups[todo], best.rows(todo)
+            new = self.narrow(states, start, views)
+            new = self._with_twins(new, start, views) if starts > 1 else new
+            kept = self._best(before.joined(new), start, views)
+            state, match = kept.state[:, 0].clone(), self.agreement(kept.state[:, 0], views)
+
+            is_new = before.loss[:, 0].isinf() | self._is_apart(before.state, state, views)[:, 0]
+            is_weak = (match.mean(1) < enough) & (match.amax(1) >= LOCAL.promising)
+            if len(weak := (is_weak & is_new).nonzero()[:, 0]):
+                own = start[weak], views[weak]
+                near = self.narrow(self._neighbours(state[weak], views[weak]), *own)
+                near = self._with_twins(near, *own)
+                kept.state[weak], kept.loss[weak] = self._best(kept.rows(weak).joined(near), *own)
+                if starts > 1:  # a single start is only refined, and not traded for a better one
+                    state[weak] = kept.state[weak, 0]
+                    match[weak] = self.agreement(state[weak], views[weak])
+
+            is_sure, is_fair = match.mean(1) >= enough, match.mean(1) >= least
+            (best.state[todo], best.loss[todo]), chosen[todo] = kept, state
+            is_clear[todo] = ~self._has_rival(state, match, kept, views, is_weak & ~is_sure)
+            is_done[todo] = is_sure | (is_fair & is_clear[todo] & (tried > self.settings.rounds[0]))
+        loss, is_unique = best.loss[:, 0], is_clear & self._is_unique(best, groups)
+        return chosen, loss, is_unique, torch.full_like(loss, least)
+
+    def _neighbours(self, state: Tensor, groups: Tensor) -> Tensor:
+        """Starts along the directions that a view holds least, for up to two of the views.
+
+        Further ones are the best translations in some rings, for the next of a row of like bones.
+        """
+        views = groups[:, :: -(-groups.shape[1] // 2)]
+        states = state.repeat_interleave(views.shape[1], 0)
+        hessian = self.objective(0)(states, views.reshape(-1, 1)).hessian.unflatten(0, views.shape)
+        free, eye = self.rigid.observable(groups)[:, None], torch.eye(self.rigid.size).to(state)
+        gauge = (eye - free) * hessian.diagonal(0, 2, 3).sum(2)[..., None, None]
+        weakest = (free @ torch.linalg.eigh(free @ hessian @ free + gauge)[1][..., :3]).mT
+        lengths = state.new_tensor([sign * n for n in LOCAL.neighbours for sign in (-1, 1)])
+        steps = weakest[..., None, :] * lengths[:, None]
+        rings = self.problem.radius * state.new_tensor(LOCAL.rings).unfold(0, 2, 1)
+        shifted = state[:, None].repeat(1, len(rings), 1, 1)
+        for own, group in zip(shifted, groups, strict=True):
+            own[:, :, 3] += self._best_shifts(own, group, rings[:, 1], rings[:, :1])[1]
+        return torch.cat([self.rigid.moved(state[:, None], steps.flatten(1, 3)), shifted], 1)
+
+    def _has_rival(
+        self, state: Tensor, match: Tensor, found: Candidates, groups: Tensor, is_asked: Tensor
+    ) -> Tensor:
+        """Whether another of the minima that were found comes near ``match`` in every view."""
+        is_rival = self._is_apart(found.state, state, groups) & found.loss.isfinite()
+        is_rival &= is_asked[:, None]
+        owner, place = is_rival.nonzero().unbind(1)
+        if len(owner):
+            other = self.agreement(found.state[owner, place], groups[owner])
+            is_rival[owner, place] = (other > LOCAL.rival * match[owner]).all(1)
+        return is_rival.any(1)
+
+    def _with_twins(self, found: Candidates, initial: Tensor, groups: Tensor) -> Candidates:
         """One view of a nearly symmetric object looks the same with near and far exchanged."""
         if groups.shape[1] > 1:
             return found
@@ -49,8 +116,8 @@ class LocalSearch(Search):
         twins = self.rigid.mirrored(reflected(best, self.problem.rays[groups[:, 0]]))
         free = self.rigid.observable(groups)[:, None]  # a 2D scan must stay in its plane
         steps = self.rigid.step(best[:, None], twins)[..., None]
-        new = self.narrow(self.rigid.moved(best[:, None], (free @ steps)[..., 0]), initial, groups)
-        return Candidates(*(torch.cat(pair, 1) for pair in zip(found, new, strict=True)))
+        starts = self.rigid.moved(best[:, None], (free @ steps)[..., 0])
+        return found.joined(self.narrow(starts, initial, groups))
 
     def starts(self, initial: Tensor, groups: Tensor, first: int, stop: int) -> Tensor:
         tries = LOCAL.rotations if stop > 2 else 1
@@ -68,10 +135,12 @@ class LocalSearch(Search):
                 peaks[part], shifts = self._best_shifts(own[part], views, ranges[part])
                 own[part, :, 3] += shifts
             best = peaks.view(-1, tries).argmax(1)
-            chosen.append(own[best + tries * torch.arange(len(best), device=best.device)])
+            chosen.append(own[best + tries * torch.arange(len(best))])
         return torch.stack(chosen)
 
-    def _best_shifts(self, states: Tensor, views: Tensor, ranges: Tensor) -> tuple[Tensor, Tensor]:
+    def _best_shifts(
+        self, states: Tensor, views: Tensor, ranges: Tensor, least: Tensor | float = 0.0
+    ) -> tuple[Tensor, Tensor]:
         """The highest cross-correlation over all views within ``ranges``, and its translation."""
         level, problem = self.levels[0], self.problem
         reach = min(math.ceil(ranges.max() / level.spacing), max(level.shape))
@@ -92,7 +161,8 @@ class LocalSearch(Search):
             correlation = torch.fft.irfft2(template.conj() * image, shape)
             total = total + correlation[:, 0, offset[:, 0], offset[:, 1]]
         is_beyond = shifts.norm(dim=1) > ranges[:, None] + 1e-6 * level.spacing
-        peaks, best = total.cpu().masked_fill(is_beyond, -torch.inf).max(1)
+        is_out = is_beyond | (shifts.norm(dim=1) < least)
+        peaks, best = total.cpu().masked_fill(is_out, -torch.inf).max(1)
         return peaks, shifts[best]
 
     def _lattice(self, views: Tensor, reach: int) -> Tensor:

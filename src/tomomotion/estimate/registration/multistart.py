@@ -1,7 +1,7 @@
 """The search for the right basin: many starts on the coarsest level, the best few on the next."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -23,39 +23,56 @@ class Candidates(NamedTuple):
     state: Tensor
     loss: Tensor
 
+    @classmethod
+    def none(cls, initial: Tensor) -> "Candidates":
+        """Three empty places for each group."""
+        empty = initial.new_full((len(initial), 3), torch.inf)
+        return cls(initial[:, None].repeat(1, 3, 1, 1), empty)
+
     def reordered(self, order: Tensor) -> "Candidates":
-        rows = torch.arange(len(order), device=order.device)[:, None]
+        rows = torch.arange(len(order))[:, None]
         return Candidates(self.state[rows, order], self.loss[rows, order])
+
+    def rows(self, indices: Tensor) -> "Candidates":
+        return Candidates(self.state[indices], self.loss[indices])
+
+    def joined(self, other: "Candidates") -> "Candidates":
+        return Candidates(*(torch.cat(pair, 1) for pair in zip(self, other, strict=True)))
 
 
 class Search:
-    """The search on the first of a pyramid's ``levels``."""
+    """The search on the first of a pyramid's ``levels``.
 
-    thresholds = CONVERGENCE
+    Attributes:
+        enough: The agreement that ends a search, where no other views show what to expect.
+    """
+
+    thresholds, enough = CONVERGENCE, CONVERGENCE.convincing
 
     def __init__(self, levels: Sequence[Level], similarity: Correlation, settings: SearchSettings):
         self.levels, self.similarity = levels[: settings.levels], similarity
         self.settings, self.problem, self.rigid = settings, levels[0].problem, levels[0].rigid
 
     @cached_property
-    def check_level(self) -> Level:
+    def check_levels(self) -> Sequence[Level]:
         """Where ``agreement`` is measured."""
         last = self.levels[-1]
-        return Level(self.problem, self.problem.resolution) if last.is_final else last
+        return [Level(self.problem, self.problem.resolution) if last.is_final else last]
 
     def objective(self, index: int) -> Objective:
         similarity = self.similarity if index else self.similarity.coarse
         return Objective(self.levels[index], similarity, self.rigid)
 
     def agreement(self, state: Tensor, groups: Tensor) -> Tensor:
-        return agreement(self.check_level, self.similarity, state, groups)
+        return agreement(self.check_levels[0], self.similarity, state, groups)
 
     def variant(self, vectors: Tensor, sign: int) -> "Search":
         """The same search with other vectors for the same images, or the volume's negative."""
         other, problem = copy.copy(self), copy.copy(self.problem)
         problem.vectors, other.problem, other.rigid = vectors, problem, Rigid(problem)
-        *other.levels, other.check_level = map(copy.copy, (*self.levels, self.check_level))
-        for level in (*other.levels, other.check_level):
+        other.levels = [copy.copy(level) for level in self.levels]
+        other.check_levels = [copy.copy(level) for level in self.check_levels]
+        for level in (*other.levels, *other.check_levels):
             level.problem, level.rigid = problem, other.rigid
             level.x = level.x if sign > 0 else -level.x
         return other
@@ -74,29 +91,31 @@ class Search:
         if ``starts`` is 1. Returns each group's best state, its loss, whether it is unique, and
         the agreement that it needs, given how widely it was searched for.
         """
-        rounds, groups = self.settings.rounds, self.sampled(groups)
-        empty = initial.new_full((len(initial), 3), torch.inf)
-        best = Candidates(initial[:, None].repeat(1, 3, 1, 1), empty)
-        is_convincing, tried = torch.zeros_like(groups[:, 0], dtype=torch.bool), 0
-        while tried < starts and not is_convincing.all():
-            todo = (~is_convincing).nonzero()[:, 0]
+        groups = self.sampled(groups)
+        best, is_done = Candidates.none(initial), torch.zeros_like(groups[:, 0], dtype=torch.bool)
+        threshold = torch.full_like(best.loss[:, 0], enough)
+        for todo, states, tried in self._rounds(initial, groups, hints, starts, is_done):
+            own = initial[todo], groups[todo]
+            kept = self._best(best.rows(todo).joined(self.narrow(states, *own)), *own)
+            best.state[todo], best.loss[todo] = kept
+            is_first = tried == self.settings.rounds[0] and enough == self.thresholds.convincing
+            match = self.agreement(kept.state[:, 0], groups[todo]).mean(1)
+            is_done[todo] = match >= (self.thresholds.flawless if is_first else enough)
+            threshold[todo] = self.thresholds.faint if tried >= self.settings.exhaustive else enough
+        return best.state[:, 0], best.loss[:, 0], self._is_unique(best, groups), threshold
+
+    def _rounds(
+        self, initial: Tensor, groups: Tensor, hints: Tensor | None, starts: int, is_done: Tensor
+    ) -> Iterator[tuple[Tensor, Tensor, int]]:
+        """The groups that the caller has not marked as done, their starts, and the count so far."""
+        tried = 0
+        while tried < starts and len(todo := (~is_done).nonzero()[:, 0]):
             if hints is not None:
                 states, hints, tried = hints, None, int(starts == 1)
             else:
-                stop = min([starts, *(end for end in rounds if end > tried)])
+                stop = min([starts, *(end for end in self.settings.rounds if end > tried)])
                 states, tried = self.starts(initial[todo], groups[todo], tried, stop), stop
-            new = self.narrow(states, initial[todo], groups[todo])
-            new = self.with_twins(new, initial[todo], groups[todo]) if starts > 1 else new
-            both = Candidates(*(torch.cat([a[todo], b], 1) for a, b in zip(best, new, strict=True)))
-            kept = self._prune(both, initial[todo], groups[todo], -1, 3, torch.inf)
-            best.state[todo], best.loss[todo] = kept
-            is_first = tried == rounds[0] and enough == self.thresholds.convincing
-            match = self.agreement(kept.state[:, 0], groups[todo]).mean(1)
-            is_convincing[todo] = match >= (self.thresholds.flawless if is_first else enough)
-        threshold = torch.full_like(best.loss[:, 0], enough)
-        if tried >= self.settings.exhaustive:
-            threshold[todo] = self.thresholds.faint
-        return best.state[:, 0], best.loss[:, 0], self._is_unique(best, groups), threshold
+            yield todo, states, tried
 
     def starts(self, initial: Tensor, groups: Tensor, first: int, stop: int) -> Tensor:
         """Starts ``first`` to ``stop`` of a Sobol sequence; start 0 is ``initial``."""
@@ -128,10 +147,6 @@ class Search:
             found = self._improve(found, groups, index, iterations=15, damping=1e-5)
         return found
 
-    def with_twins(self, found: Candidates, initial: Tensor, groups: Tensor) -> Candidates:
-        """Add the minima that may look like the best one. Whole images tell them apart anyway."""
-        return found
-
     def _centring(self, initial: Tensor, groups: Tensor) -> Tensor:
         """The translation, in radii, that brings the shadows' centroids together."""
         level, problem, shifts = self.levels[0], self.problem, []
@@ -160,6 +175,9 @@ class Search:
         state[owner, place], loss[owner, place], _ = solution
         return Candidates(state, loss)
 
+    def _best(self, found: Candidates, initial: Tensor, groups: Tensor) -> Candidates:
+        return self._prune(found, initial, groups, -1, 3, torch.inf)
+
     def _prune(
         self, found: Candidates, initial: Tensor, groups: Tensor, index: int, keep: int, most: float
     ) -> Candidates:
@@ -176,11 +194,14 @@ class Search:
         order = is_out.int().argsort(dim=1, stable=True)[:, :keep]
         return Candidates(state, loss.masked_fill(is_out, torch.inf)).reordered(order)
 
+    def _is_apart(self, others: Tensor, state: Tensor, groups: Tensor) -> Tensor:
+        """Which of each group's ``others`` are clearly different from its ``state``."""
+        apart = self.rigid.distance(others, state[:, None], self.problem.across(groups)[:, None])
+        return apart > 2 * self.levels[-1].spacing / self.problem.radius
+
     def _is_unique(self, best: Candidates, groups: Tensor) -> Tensor:
         """Whether every clearly different state that was found fits clearly worse."""
-        problem, level = self.problem, self.levels[-1]
-        apart = self.rigid.distance(best.state, best.state[:, :1], problem.across(groups)[:, None])
-        is_other = apart > 2 * level.spacing / problem.radius
+        level, is_other = self.levels[-1], self._is_apart(best.state, best.state[:, 0], groups)
         excess = (best.loss - best.loss[:, :1] - 1e-9) / best.loss[:, :1].clamp(min=1e-9)
         is_rival = is_other & (excess < 30 / (level.pixels * groups.shape[1]))
         # Noise adds the same to every loss and so makes them alike; the agreement is free of it.

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 
 from ... import _checks, losses
@@ -55,6 +56,11 @@ def make_solver(
     if isinstance(loss, str) and loss == "auto":
         return AutomaticSolver(parameters, similarity, settings)
     return Solver.on_whole_images(parameters, similarity, settings)
+
+
+def check_without_parts(volume: object, initial: object) -> None:
+    if isinstance(volume, Mapping) or isinstance(initial, Mapping):
+        raise TypeError("A dict for volume or initial needs parts, with the same keys.")
 
 
 def with_warnings(fit: Fit) -> Fit:

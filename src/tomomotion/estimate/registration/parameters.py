@@ -71,11 +71,12 @@ class Rigid:
         return free[:, : self.size, : self.size]
 
     def distance(self, a: Tensor, b: Tensor, across: Tensor) -> Tensor:
-        """How far apart two states look, in radii. Depth, which hardly shows, hardly counts."""
+        """How far the mass moves between two states, in radii. A shift in depth hardly counts."""
         shift = (a[..., 3] - b[..., 3]) / self.problem.radius
         lateral = (shift[..., None, :] @ across @ shift[..., None])[..., 0, 0]
-        rotation = (a[..., :3] - b[..., :3]).square().sum((-2, -1)) / 3
-        return (rotation + lateral.relu() + 0.003 * shift.square().sum(-1)).sqrt()
+        change = a[..., :3] - b[..., :3]
+        rotation = (change @ self.problem.covariance * change).sum((-2, -1))
+        return ((rotation + lateral).relu() + 0.003 * shift.square().sum(-1)).sqrt()
 
     def mirrored(self, state: Tensor) -> Tensor:
         """``(n, 3, 3, 5)``: the states with the object reflected along each axis of its grid."""

@@ -18,25 +18,31 @@ from ...geometry import PartMotion, Pose, Volume
 from ...geometry.parts import Label, as_label, as_labels
 from ...operators import Operator, check_operator
 from ...progress import Monitor
-from ..result import Fit, make_fit
+from ..result import Fit, Status, make_fit, status_code
 from .estimates import Estimates, chunks
 from .options import search_settings
 from .parameters import Rigid
 from .problem import Problem, as_prior
-from .solver import Solver
+from .solver import LocalSolver
+
+Found = dict[Label, Estimates]
 
 
 class Parts:
-    """The problem of each part, from the arguments of ``register``; the heaviest comes first."""
+    """The solver of each part, from the arguments of ``register``; the heaviest comes first.
+
+    ``images`` holds the projections, the mask and which views share a pose, as for ``Problem``.
+    """
 
     def __init__(
         self,
         A: Operator,
         volume: Any,
         parts: Any,
-        images: tuple[Array, Array | None, bool],
+        images: tuple[Any, Array | None, bool | int],
         initial: Any,
         search: tuple[int, float, float | None],
+        checks: bool = True,
     ) -> None:
         check_operator(A)
         if isinstance(parts, Mapping):
@@ -46,95 +52,115 @@ class Parts:
             labels = [label for label in np.unique(parts).tolist() if label]
         if not labels:
             raise ValueError("parts holds no part; label each with a number of 1 or more.")
-        self.A, self.projections = A, images[0]
         self.rest = PartMotion(dict.fromkeys(labels, Pose()), parts, A.volume)
         self.initial = _for_each(initial, labels)
-        self.rigid: dict[Label, Rigid] = {}
+        self._solvers: dict[Label, LocalSolver] = {}
         projections, mask, shared = A.as_projections(images[0], lazy=True), *images[1:]
         for label, x, grid in _bodies(A, volume, self.rest):
             if x.amin() == x.amax():
                 raise ValueError(f"Part {label!r} does not differ from what surrounds it.")
-            B, is_first = A.replace(volume=grid), not self.rigid
-            problem = Problem(B, x, projections, mask, shared, self.initial[label], checks=is_first)
-            self.rigid[label] = Rigid(problem)
-        self.settings = {
-            k: search_settings(each.problem, *search) for k, each in self.rigid.items()
-        }
+            B, is_checked = A.replace(volume=grid), checks and not self._solvers
+            problem = Problem(B, x, projections, mask, shared, self.initial[label], is_checked)
+            self._solvers[label] = LocalSolver(Rigid(problem), search_settings(problem, *search))
+        self.rigid = {label: solver.parameters for label, solver in self._solvers.items()}
         self.order = sorted(labels, key=lambda label: -_mass(self.rigid[label].problem))
-        self.device = problem.x.device
+        self.problem = self.rigid[self.order[0]].problem
+        for rigid in self.rigid.values():
+            rigid.problem.surveys = self.problem.surveys
 
-    def register(self, monitor: Monitor) -> Fit:
-        """Search for each part, again for those that failed, and then refine them all."""
-        found = {k: Estimates.start(self.rigid[k], self.initial[k]) for k in self.order}
-        known = dict.fromkeys(self.order, -1)  # how much else had been found at the last search
-        for stage in ("search", "search", "refine", "refine")[: 4 if len(found) > 1 else 1]:
-            for label in self.order:
-                others = {
-                    k: rows for k, rows in found.items() if k != label and rows.converged.any()
-                }
-                count = sum(int(rows.converged.sum()) for rows in others.values())
-                if monitor.stopped:
-                    break
-                if stage == "refine":
-                    found[label] = self._refined(label, found[label], others)
-                elif count > known[label] and not found[label].converged.all():
-                    found[label], known[label] = self._searched(label, found[label], others), count
-                loss = float(torch.stack([rows.loss for rows in found.values()]).mean())
-                monitor.step(loss, self._motion(found), stage=stage, advance=0.25 / len(found))
-        if not monitor.stopped:  # a mirror or an inversion affects all parts, so one can tell
-            label = self.order[0]
-            found[label] = self._solver(label, {}).diagnosed(found[label])
-        return self._fit(found, monitor.history)
+    def start(self) -> Found:
+        return {k: Estimates.start(self.rigid[k], self.initial[k]) for k in self.order}
 
-    def _solver(self, label: Label, others: dict[Label, Estimates]) -> Solver:
-        placed = [(self.rigid[k].problem, rows.state, rows.converged) for k, rows in others.items()]
-        return Solver.on_patches(self.rigid[label], self.settings[label], placed)
+    def solver(self, label: Label, found: Found) -> LocalSolver:
+        """That of one part, given the shadows of the others where they have converged."""
+        others = [k for k, rows in found.items() if k != label and rows.converged.any()]
+        placed = [(self.rigid[k].problem, found[k].state, found[k].converged) for k in others]
+        return self._solvers[label].among(placed)
 
-    def _searched(
-        self, label: Label, found: Estimates, others: dict[Label, Estimates]
-    ) -> Estimates:
-        """Where a heavier part has been found, the search is centred on the same displacement."""
-        solver, rigid, centre = self._solver(label, others), self.rigid[label], found.initial
-        for k, rows in reversed(others.items()):
-            before, after = (
-                self.rigid[k].to_pose(s, rows.center) for s in (rows.initial, rows.state)
-            )
-            moved = rigid.to_state(after * before.inv * rigid.problem.start)
-            is_carried = rows.converged & (self.initial[k] is self.initial[label])
-            centre = moved.where(is_carried[:, None, None], centre)
-        for chunk in chunks((~found.converged).nonzero()[:, 0]):
-            rows = found.rows(chunk)._replace(initial=centre[chunk])
-            rows = solver.searched(rows, None, self.settings[label].starts, None)
-            found = found.updated(
-                chunk, solver.refined(rows._replace(initial=found.initial[chunk]))
+    def register(self, monitor: Monitor) -> Found:
+        indices = torch.arange(len(self.problem.groups))
+        for stage, found in self._stages(self.start(), indices, sweeps=2):
+            if self.report(found, monitor, stage, 0.25 / len(found)):
+                return found
+        return self.diagnosed(found, indices)
+
+    def completed(self, found: Found, indices: Tensor) -> Found:
+        """Search for the parts that have not converged in some groups, and refine them all."""
+        *_, (_, found) = self._stages(found, indices, sweeps=1)
+        return found
+
+    def diagnosed(self, found: Found, indices: Tensor) -> Found:
+        """A mirror or an inversion affects all parts, so the heaviest can tell for them."""
+        label = self.order[0]
+        status = self._solvers[label].diagnosed(found[label].rows(indices)).status
+        faults = status.new_tensor([status_code(Status.MIRRORED), status_code(Status.INVERTED)])
+        is_faulty, found = torch.isin(status, faults).any(1, keepdim=True), dict(found)
+        for k, each in found.items():
+            rows = each.rows(indices)
+            found[k] = each.updated(
+                indices, rows._replace(status=status.where(is_faulty, rows.status))
             )
         return found
 
-    def _refined(self, label: Label, found: Estimates, others: dict[Label, Estimates]) -> Estimates:
-        solver = self._solver(label, others)
-        for chunk in chunks(torch.arange(len(found.groups), device=found.groups.device)):
-            found = found.updated(chunk, solver.refined(found.rows(chunk)))
-        return found
+    def report(self, found: Found, monitor: Monitor, stage: str, work: float) -> bool:
+        loss = float(torch.stack([rows.loss for rows in found.values()]).mean())
+        return monitor.step(loss, self._motion(found), stage=stage, advance=work)
 
-    def _motion(self, found: dict[Label, Estimates]) -> PartMotion:
-        poses = {k: self.rigid[k].to_pose(found[k].state, found[k].center) for k in self.rigid}
-        return self.rest.with_poses(poses).to(self.device)
-
-    def _fit(self, found: dict[Label, Estimates], history: list[float]) -> Fit:
+    def to_fit(self, found: Found, projections: Array, history: list[float]) -> Fit:
         status = torch.stack([rows.status.flatten() for rows in found.values()])
         score = torch.stack([rows.score.flatten() for rows in found.values()]).mean(0)
         fit = make_fit(
-            self.projections,
+            projections,
             pose=self._motion(found),
-            geometry=self.rigid[self.order[0]].problem.A.geometry.to(self.device),
+            geometry=self.problem.A.geometry.to(self.problem.x.device),
             score=score,
             status=status.gather(0, (status != 0).int().argmax(0, keepdim=True))[0],
             history=history,
         )
-        parts = {
-            k: found[k].to_fit(rigid, self.projections, history) for k, rigid in self.rigid.items()
-        }
+        parts = {k: found[k].to_fit(rigid, projections, history) for k, rigid in self.rigid.items()}
         return replace(fit, parts=parts)
+
+    def _stages(self, found: Found, indices: Tensor, sweeps: int) -> Iterator[tuple[str, Found]]:
+        """Search for each part, again for those that failed, and then refine them all."""
+        known = dict.fromkeys(found, -1)  # how much else had been found at the last search
+        for stage in ["search"] if len(found) == 1 else ["search"] * 2 + ["refine"] * sweeps:
+            for label in self.order:
+                own = found[label]
+                count = sum(int(found[k].converged[indices].sum()) for k in found if k != label)
+                if stage == "refine":
+                    own = self._refined(label, found, indices)
+                elif count > known[label]:
+                    own, known[label] = self._searched(label, found, indices), count
+                yield stage, (found := found | {label: own})
+
+    def _searched(self, label: Label, found: Found, indices: Tensor) -> Estimates:
+        """Where a heavier part has been found, the search is centred on the same displacement."""
+        own, rigid = found[label], self.rigid[label]
+        if len(failed := indices[~own.converged[indices]]) == 0:
+            return own
+        solver, centre = self.solver(label, found), own.initial
+        for k, rows in reversed(found.items()):
+            if k != label and self.initial[k] is self.initial[label]:
+                before, after = (
+                    self.rigid[k].to_pose(s, rows.center) for s in (rows.initial, rows.state)
+                )
+                moved = rigid.to_state(after * before.inv * rigid.to_pose(own.initial, own.center))
+                centre = moved.where(rows.converged[:, None, None], centre)
+        for chunk in chunks(failed):
+            rows = own.rows(chunk)._replace(initial=centre[chunk])
+            rows = solver.searched(rows, None, solver.search.settings.starts, None)
+            own = own.updated(chunk, solver.refined(rows._replace(initial=own.initial[chunk])))
+        return own
+
+    def _refined(self, label: Label, found: Found, indices: Tensor) -> Estimates:
+        own, solver = found[label], self.solver(label, found)
+        for chunk in chunks(indices):
+            own = own.updated(chunk, solver.refined(own.rows(chunk)))
+        return own
+
+    def _motion(self, found: Found) -> PartMotion:
+        poses = {k: self.rigid[k].to_pose(found[k].state, found[k].center) for k in self.rigid}
+        return self.rest.with_poses(poses).to(self.problem.x.device)
 
 
 def _bodies(A: Operator, volume: Any, rest: PartMotion) -> Iterator[tuple[Label, Tensor, Volume]]:

@@ -29,8 +29,11 @@ class Problem:
         carried: The pose that the operator's volume already had.
         radius: The object's root-mean-square radius. Steps are measured in radii and radians, so
             that nothing depends on the unit of length.
+        covariance: That of the object's mass, in radii squared.
+        profiles: The mass of each slice, along each axis of the grid.
         pitch: The height and width of a pixel, scaled to the object's distance.
         resolution: The coarser of a voxel and such a pixel.
+        surveys: What ``ImageFilter`` has learnt about the whole of each image, for all levels.
     """
 
     def __init__(
@@ -59,8 +62,11 @@ class Problem:
         grid = self.A.volume
         edges = grid.basis[0].norm(dim=0).tolist()
         self.voxel = min(e for e, n in zip(edges, grid.shape, strict=True) if n > 1)
-        self.profiles = arrays.fetch(*_profiles(self.x))
-        pivot, self.radius = _moments(grid, self.profiles)
+        marginals = arrays.fetch(*_marginals(self.x))
+        self.profiles = [marginals[2].sum(1), marginals[2].sum(0), marginals[0].sum(0)]
+        pivot, covariance = _moments(grid, marginals)
+        self.radius = float(covariance.trace().sqrt())
+        self.covariance = covariance / self.radius**2
         self.pivot = (pivot[:1] if shared else pivot).expand(len(views), 3)
         given = getattr(initial, "pose", initial)
         center = given.center.detach() if isinstance(given, Pose) else torch.zeros(1, 3)
@@ -80,6 +86,7 @@ class Problem:
         sides = zip(self.pitch, self.A.geometry.det_shape, strict=True)
         self.pixel = min((pitch for pitch, n in sides if n > 1), default=self.voxel)
         self.resolution = max(self.voxel, self.pixel)
+        self.surveys: dict[int, tuple[Tensor, Tensor | None]] = {}
         if checks:
             self._check_images()
 
@@ -156,19 +163,20 @@ def corners(grid: Volume) -> Tensor:
     return grid.center[:, None] + (signs * signs.new_tensor(grid.shape)) @ grid.basis.mT
 
 
-def _profiles(x: Tensor) -> list[Tensor]:
-    """The mass of each slice, along each axis."""
-    planes = torch.linalg.vector_norm(x, 1, dim=2).double()
-    return [planes.sum(1), planes.sum(0), torch.linalg.vector_norm(x, 1, dim=(0, 1)).double()]
+def _marginals(x: Tensor) -> list[Tensor]:
+    """The mass of each line of voxels, along each axis."""
+    return [torch.linalg.vector_norm(x, 1, dim=dim).double() for dim in range(3)]
 
 
-def _moments(grid: Volume, profiles: tuple[Tensor, ...]) -> tuple[Tensor, float]:
-    """The centre of mass at each step of the grid, and the root-mean-square radius."""
-    means, variances = [], []
-    for mass in profiles:
-        place = torch.arange(len(mass)).to(mass) - (len(mass) - 1) / 2
-        means.append(mass @ place / mass.sum())
-        variance = mass @ (place - means[-1]).square() / mass.sum()
-        variances.append(variance + (len(mass) > 1))
-    radius = (grid.basis[0].square().sum(0) @ torch.stack(variances)).sqrt()
-    return grid.center + grid.basis @ torch.stack(means), float(radius)
+def _moments(grid: Volume, marginals: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
+    """The centre of mass at each step of the grid, and the covariance of the mass about it."""
+    places = [torch.arange(n).to(grid.basis) - (n - 1) / 2 for n in grid.shape]
+    mean, products = grid.basis.new_zeros(3), grid.basis.new_zeros(3, 3)
+    for (i, j), plane in zip(((1, 2), (0, 2), (0, 1)), marginals, strict=True):
+        plane = plane / plane.sum()
+        products[i, j] = products[j, i] = places[i] @ plane @ places[j]
+        for axis, mass in ((i, plane.sum(1)), (j, plane.sum(0))):
+            mean[axis] = mass @ places[axis]
+            products[axis, axis] = mass @ places[axis].square() + (len(mass) > 1)
+    covariance = grid.basis[0] @ (products - mean.outer(mean)) @ grid.basis[0].T
+    return grid.center + grid.basis @ mean, covariance

@@ -56,7 +56,7 @@ class Level:
     def pairs(self, state: Tensor, groups: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Each state with each view of its group, in batches."""
         views = groups.flatten()
-        owners = torch.arange(len(views), device=views.device) // groups.shape[1]
+        owners = torch.arange(len(views)) // groups.shape[1]
         return ((state[owners[part]], views[part]) for part in self.batches(len(views)))
 
     def project(self, state: Tensor, views: Tensor) -> Tensor:
@@ -151,17 +151,19 @@ def build_pyramid(problem: Problem) -> list[Level]:
 
 def roughness(images: Tensor, weights: Tensor | None) -> tuple[Tensor, float]:
     """The highest frequencies of ``(n, rows, columns)``, and their gain in white noise's power."""
-    fraction = 1.0
-    for dim in (-2, -1):
+    fraction, padding = 1.0, list[int]()
+    for dim in (-1, -2):
         count = images.shape[dim] - 2
-        if count < 1:
-            continue
-        inner = (images.narrow(dim, 1, count) * 2 - torch.add(*neighbours(images, dim))) / 4
-        padding = (1, 1) if dim == -1 else (0, 0, 1, 1)
-        images, fraction = torch.nn.functional.pad(inner, padding), fraction * 6 / 16
+        padding += [int(count > 0)] * 2
+        if count > 0:
+            outer = torch.add(*neighbours(images, dim))
+            images = outer.sub_(images.narrow(dim, 1, count), alpha=2).div_(-4)
+            fraction *= 6 / 16
+    images = torch.nn.functional.pad(images, padding)
     if weights is not None:
-        near_mask = torch.nn.functional.max_pool2d((weights == 0).to(images), 3, 1, 1)
-        images = images * (1 - near_mask)
+        near = torch.nn.functional.pad(weights == 0, [1] * 4)
+        near = near[..., 2:] | near[..., 1:-1] | near[..., :-2]
+        images = images * ~(near[..., 2:, :] | near[..., 1:-1, :] | near[..., :-2, :])
     return images, fraction
 
 

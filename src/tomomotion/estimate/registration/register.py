@@ -17,7 +17,7 @@ from ..result import Fit
 from .detail import Detail
 from .estimates import chunks
 from .gradient_descent import for_each_view
-from .options import built_in, make_solver, search_settings, with_warnings
+from .options import built_in, check_without_parts, make_solver, search_settings, with_warnings
 from .parameters import Rigid
 from .parts import Parts
 from .problem import Problem
@@ -106,15 +106,16 @@ def register(
 
     if parts is not None and not (searches and isinstance(loss, str) and loss == "auto"):
         raise ValueError("parts needs loss='auto' and method='lm'; the others fit whole images.")
-    if parts is None and (isinstance(volume, Mapping) or isinstance(initial, Mapping)):
-        raise TypeError("A dict for volume or initial needs parts, with the same keys.")
+    if parts is None:
+        check_without_parts(volume, initial)
 
     with torch.inference_mode(False), torch.no_grad():
         if parts is not None:
             search = starts, search_angle, search_distance
             problems = Parts(A, volume, parts, (projections, mask, bool(shared)), initial, search)
             with Monitor("register", 1, progress, callback) as monitor:
-                return with_warnings(problems.register(monitor))
+                each = problems.register(monitor)
+            return with_warnings(problems.to_fit(each, projections, monitor.history))
         volume, initial = cast(Any, volume), cast(Any, initial)
         rigid = Rigid(Problem(A, volume, projections, mask, bool(shared), initial))
         settings = search_settings(rigid.problem, starts, search_angle, search_distance)

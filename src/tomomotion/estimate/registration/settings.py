@@ -29,7 +29,21 @@ class BandPassSettings:
     penumbra: float = 0.006  # the width of such a step, as a fraction of the image's
     block: int = 3  # the side of a block; a patch is three blocks wide
     final_block: int = 2
-    slack: int = 12  # so much more of an image is filtered than is needed at the moment
+    slack: int = 4  # so much more of an image is filtered than is needed at the moment
+
+
+@dataclass(frozen=True)
+class CollimatorSettings:
+    """How the border of the field is found. Lengths are in pixels of a binned image."""
+
+    pixels: int = 112  # along its longer side it has up to twice so many
+    noise: float = 4.5  # standard deviations, above which there is detail
+    faint: float = 0.02  # the fraction of the strongest detail that is needed on top of that
+    long: float = 0.12  # shorter shapes, as a fraction of the image, may be letters or dead pixels
+    specks: float = 0.005  # the fraction of the image that those may cover behind a blade
+    depth: int = 14  # of the profile across a blade's edge
+    penumbra: int = 3  # how far that edge reaches to either side
+    sharpness: float = 4.0  # how many times steeper it is than the rest of the profile
 
 
 @dataclass(frozen=True)
@@ -39,7 +53,12 @@ class LocalCorrelationSettings:
     faint: float = 0.1  # a patch with this fraction of the usual simulated energy counts half
     flat: float = 1e-3  # the same for the measured energy, which saturated pixels lack
     noise: float = 2.0  # a patch counts half if its energy is so many times that of its noise
-    outliers: float = 0.3  # a weight of misses that is added, so that a few hits cannot convince
+    outliers: tuple[float, float] = (0.3, 2.0)  # misses added in each band, so few hits fail
+    alone: float = 0.4  # the least agreement of one view, where a pose is freer to line things up
+    promising: float = 0.15  # the agreement in its best view from which a pose gets neighbours
+    neighbours: tuple[float, ...] = (0.2, 0.5)  # how far away they start, in radii and radians
+    rings: tuple[float, ...] = (0.25, 0.5, 1.0, 1.5)  # the radii between which it is also shifted
+    rival: float = 0.7  # another minimum with this fraction of a weak agreement makes it ambiguous
     rotations: int = 2  # that are tried by template matching for each start
     tile: int = 8  # pixels beyond which the residuals count as independent
 
@@ -82,6 +101,7 @@ class ConvergenceSettings:
     clearly_better: float = 0.9  # the ratio of two losses that counts as that
     mirror_ratio: float = 0.5  # the same for the mirrored volume; a symmetric one about ties
     mirror_starts: int = 12  # for each of the detector's two axes
+    below_peers: float = 0.1  # so much less agreement than a scan's converged views have will do
     one_view: float = 1.0  # the fraction of the group's threshold that each of its views needs
 
 
@@ -95,10 +115,13 @@ class AutomaticSettings:
 
 
 PYRAMID, CONVERGENCE = PyramidSettings(), ConvergenceSettings()
+COLLIMATOR = CollimatorSettings()
 BAND_PASS, LOCAL, AUTOMATIC = BandPassSettings(), LocalCorrelationSettings(), AutomaticSettings()
 
 LOCAL_CONVERGENCE = ConvergenceSettings(
-    flawless=0.5, convincing=0.38, faint=0.38, beyond_doubt=0.9, mirror_ratio=0.8, one_view=0.65
+    flawless=0.5, convincing=0.33, faint=0.33, beyond_doubt=0.9, mirror_ratio=0.8, one_view=0.6
 )
-"""The agreement is here the fraction of ``inliers``. At the wrong minima of simulated heads and
-pelves and of measured wrists it stays under 0.35; at the right ones its median is 0.8."""
+"""The agreement is here the fraction of ``inliers``, which is about 0.1 by chance. Of 170 wrong
+minima in simulated heads and pelves and in measured wrists, none had over 0.36. The right ones had
+a median of 0.67, but only about 0.35 where much else overlaps a small bone. So between
+``convincing`` and ``flawless`` a pose must also beat the minima around it."""

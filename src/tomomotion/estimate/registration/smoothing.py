@@ -18,7 +18,7 @@ def smoothed(solver: Solver, found: Estimates, weight: float) -> Estimates:
         before = found.state
         state, covariance = _step(problem, before, newton, found.covariance, is_trusted, weight)
         found = found._replace(state=state)
-        for chunk in chunks(torch.arange(len(state), device=state.device)):
+        for chunk in chunks(torch.arange(len(state))):
             found = found.updated(chunk, solver.judge(found.rows(chunk), is_trusted[chunk]))
         newton = found.newton * is_trusted[:, None]
         # What the linearisation missed is of second order in the move.

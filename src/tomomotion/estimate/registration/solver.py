@@ -7,9 +7,9 @@ from torch import Tensor
 
 from ..._typing import ToPose
 from ...progress import Monitor
-from ..result import Fit, Status, status_codes
+from ..result import Fit, Status, status_code, status_codes
 from . import convergence, covariance
-from .band_pass import Placed, build_band_pass_pyramid
+from .band_pass import BandPassLevel, Placed, build_band_pass_pyramid
 from .estimates import Estimates
 from .gradient_descent import Loss, descend
 from .levenberg_marquardt import Objective, minimise
@@ -25,6 +25,8 @@ from .similarity import Correlation
 class Solver:
     """Estimates ``parameters`` by a ``search`` and then some ``objectives``. It never changes."""
 
+    is_local = False
+
     def __init__(self, parameters: Rigid, search: Search, objectives: list[Objective]) -> None:
         self.parameters, self.problem = parameters, parameters.problem
         self.search, self.objectives, self.final = search, objectives, objectives[-1]
@@ -38,15 +40,6 @@ class Solver:
         objectives.append(Objective(final, similarity, parameters))
         return Solver(parameters, Search([*coarse, final], similarity, settings), objectives)
 
-    @staticmethod
-    def on_patches(
-        parameters: Rigid, settings: SearchSettings, others: Sequence[Placed] = ()
-    ) -> "Solver":
-        """With the local correlation, given the shadows of some ``others``."""
-        *levels, last = build_band_pass_pyramid(parameters.problem, others)
-        final = Objective(last, LocalCorrelation(), parameters)
-        return Solver(parameters, LocalSearch(levels, settings), [final])
-
     def start(self, initial: ToPose | Fit | None) -> Estimates:
         found = Estimates.start(self.parameters, initial)
         return found._replace(loss=self.search.objective(0)(found.state, found.groups).loss)
@@ -58,13 +51,13 @@ class Solver:
         monitor: Monitor,
         hints: Tensor | None = None,
         starts: int | None = None,
-        enough: float | None = None,
+        peers: Estimates | None = None,
     ) -> Estimates:
         """Search, refine and judge some groups, each one unit of work. See ``Search.run``."""
         if monitor.stopped:
             return estimates
         starts = starts or self.search.settings.starts
-        rows = self.searched(estimates.rows(indices), hints, starts, enough)
+        rows = self.searched(estimates.rows(indices), hints, starts, peers)
         estimates = estimates.updated(indices, rows)
         if not estimates.report(self.parameters, monitor, "search", len(indices) / 2):
             estimates = estimates.updated(indices, self.refined(rows))
@@ -72,12 +65,32 @@ class Solver:
         return estimates
 
     def searched(
-        self, rows: Estimates, hints: Tensor | None, starts: int, enough: float | None
+        self, rows: Estimates, hints: Tensor | None, starts: int, peers: Estimates | None
     ) -> Estimates:
-        enough = enough or self.search.thresholds.convincing
-        found = self.search.run(rows.initial, rows.groups, hints, starts, enough)
+        found = self.search.run(rows.initial, rows.groups, hints, starts, self.enough(peers))
         state, loss, is_unique, threshold = found
+        rows = rows._replace(is_local=torch.full_like(is_unique, self.is_local))
         return rows._replace(state=state, loss=loss, is_unique=is_unique, threshold=threshold)
+
+    def followed(self, rows: Estimates, hints: Tensor, peers: Estimates) -> Estimates:
+        """Refine and judge the best of some ``hints``, which must match about as well as peers."""
+        found = self.search.narrow(hints, rows.initial, self.search.sampled(rows.groups))
+        state = found.reordered(found.loss.argmin(1, keepdim=True)).state[:, 0]
+        is_unique, threshold = (
+            torch.ones_like(rows.is_unique),
+            torch.full_like(rows.loss, self.enough(peers)),
+        )
+        rows = rows._replace(state=state, is_unique=is_unique, threshold=threshold)
+        return self.refined(rows._replace(is_local=is_unique & self.is_local))
+
+    def enough(self, peers: Estimates | None) -> float:
+        """The agreement to ask for: no more than the converged views of the same scan achieve."""
+        thresholds, most = self.search.thresholds, self.search.enough
+        if peers is None:
+            return most
+        is_good = peers.converged & (peers.is_local == self.is_local)
+        usual = peers.agreement.where(is_good, torch.nan).nanmedian().nan_to_num(1.0)
+        return max(thresholds.faint, min(most, float(usual) - thresholds.below_peers))
 
     def refined(self, rows: Estimates) -> Estimates:
         state, settings = rows.state, LevenbergMarquardtSettings()
@@ -88,7 +101,7 @@ class Solver:
     def diagnosed(self, found: Estimates) -> Estimates:
         """Test the finished estimates for faults of the input that affect many views alike."""
         found = convergence.refuse_mirrored(self.search, found)
-        if 2 * found.is_poor.sum() > len(found.groups) and isinstance(self.search, LocalSearch):
+        if self.is_local and not (found.status == status_code(Status.MIRRORED)).any():
             return convergence.refuse_inverted(self.search, found)
         return found
 
@@ -145,3 +158,21 @@ class Solver:
         unseen = torch.eye(3).to(shift) - self.parameters.observable(rows.groups)[:, :3, :3]
         state[:, :, 3] -= (unseen @ shift)[..., 0]
         return rows._replace(state=state)
+
+
+class LocalSolver(Solver):
+    """The solver for the local correlation."""
+
+    is_local = True
+
+    def __init__(
+        self, parameters: Rigid, settings: SearchSettings, levels: Sequence[BandPassLevel] = ()
+    ) -> None:
+        self.levels = levels or build_band_pass_pyramid(parameters.problem)
+        final = Objective(self.levels[-1], LocalCorrelation(), parameters)
+        super().__init__(parameters, LocalSearch(self.levels, settings), [final])
+
+    def among(self, others: Sequence[Placed]) -> "LocalSolver":
+        """The same, given the shadows of some other parts."""
+        levels = [level.among(others) for level in self.levels]
+        return LocalSolver(self.parameters, self.search.settings, levels)

@@ -1,7 +1,7 @@
 """Tracking of an object through a sequence of radiographs."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,25 +10,29 @@ import torch
 from torch import Tensor
 
 from ... import _checks, arrays
-from ..._typing import Array, ToPose
+from ..._typing import Array, ToPose, ToVolume
+from ...geometry.parts import Label
 from ...operators import Operator, check_operator
 from ...progress import Callback, Monitor
 from ..result import Fit, Status, status_code
 from .automatic import AutomaticSolver
 from .estimates import Estimates
-from .options import search_settings, with_warnings
+from .options import check_without_parts, search_settings, with_warnings
 from .parameters import Rigid
-from .problem import Problem, as_prior
+from .parts import Found, Parts
+from .problem import Problem
 from .similarity import Correlation
 from .smoothing import smoothed
+from .solver import Solver
 
 
 def track(
     A: Operator,
-    volume: Array,
+    volume: Array | Mapping[Any, Array],
     frames: Sequence[Array] | Array,
     *,
-    initial: ToPose | Fit | None = None,
+    parts: Array | Mapping[Any, ToVolume] | None = None,
+    initial: ToPose | Fit | Mapping[Any, ToPose] | None = None,
     smoothness: float = 0.0,
     mask: Array | None = None,
     starts: int = 192,
@@ -37,7 +41,7 @@ def track(
     progress: bool | None = None,
     callback: Callback | None = None,
 ) -> Fit:
-    """Follow a rigid object through the frames of one or more cameras.
+    """Follow a rigid object, or each of its parts, through the frames of one or more cameras.
 
     The first frame is registered as by ``register``. Each later one starts from the last pose, and
     from that pose moved on at its last velocity. If neither converges, a search around the last
@@ -49,7 +53,9 @@ def track(
         frames: Anything with a length whose items are ``(rows, cameras, columns)`` line integrals,
             or ``(rows, columns)`` for one camera. They are read one at a time, so this may be a
             memory map, an HDF5 dataset, or a class that opens files.
-        initial: The pose around which to search in the first frame.
+        parts: As for ``register``. Each part is followed, lost and found on its own.
+        initial: The pose around which to search in the first frame, or a dict with one for each
+            part.
         smoothness: As for ``calibrate``: the weight of a penalty on the acceleration. With any
             weight, lost frames are interpolated.
         mask: One ``(rows, columns)`` or ``(rows, cameras, columns)`` mask for all frames.
@@ -75,58 +81,110 @@ def track(
         raise TypeError("frames must be a list, an array or the like, with one frame at least.")
     if A.volume.num_steps > 1:
         raise ValueError("The volume of A must stand still; track finds its motion.")
+    if parts is None:
+        check_without_parts(volume, initial)
 
     with torch.inference_mode(False), torch.no_grad():
-        x, views = as_prior(A, volume), torch.arange(len(frames) * cameras)
-        data = _Frames(A, frames, "frames[{}]")
+        views, search = torch.arange(len(frames) * cameras), (starts, search_angle, search_distance)
         masks: Any = None if mask is None else _Frames(A, [mask] * len(frames), "mask")
+        images = _Frames(A, frames, "frames[{}]"), masks, cameras
         B = A.replace(geometry=A.geometry[views % cameras])
-        rigid = Rigid(Problem(B, x, data, masks, cameras, initial, checks=False))
-        settings = search_settings(rigid.problem, starts, search_angle, search_distance)
-        solver = AutomaticSolver(rigid, Correlation(), settings)
+        bodies: Parts | _Whole
+        if parts is None:
+            bodies = _Whole(Problem(B, volume, *images, initial, checks=False), initial, search)
+        else:
+            bodies = Parts(B, volume, parts, images, initial, search, checks=False)
         with Monitor("track", len(frames), progress, callback) as monitor:
-            found = _followed(solver, Estimates.start(rigid, initial), monitor)
-            if smoothness > 0 and len(frames) > 2 and found.converged.any() and not monitor.stopped:
-                found = smoothed(solver, found, smoothness)
-        fit = found.to_fit(rigid, frames[0], monitor.history)
-        steps = (views // cameras).tolist()
-        return with_warnings(replace(fit, pose=fit.pose[steps], covariance=fit.covariance[steps]))
+            found = _followed(bodies, monitor)
+            for label, own in found.items():
+                if (
+                    smoothness > 0
+                    and len(frames) > 2
+                    and own.converged.any()
+                    and not monitor.stopped
+                ):
+                    found[label] = smoothed(bodies.solver(label, found), own, smoothness)
+        fit = bodies.to_fit(found, frames[0], monitor.history)
+        return with_warnings(_for_each_image(fit, (views // cameras).tolist()))
 
 
-def _followed(solver: AutomaticSolver, found: Estimates, monitor: Monitor) -> Estimates:
-    """The estimates after a pass through all frames."""
-    good: list[int] = []
-    for frame, index in enumerate(torch.arange(len(found.groups), device=found.groups.device)):
-        rows, is_blank = found.rows(index[None]), _is_blank(solver.problem, found.groups[frame])
-        if good:
-            rows = _continued(solver, found, frame, good[-2:])
-        if is_blank:
-            rows = rows._replace(status=rows.status * 0 + status_code(Status.POOR_MATCH))
-        elif not rows.converged:
+class _Whole:
+    """One rigid object, with the methods by which ``Parts`` are tracked. Its label is 0."""
+
+    def __init__(self, problem: Problem, initial: Any, search: tuple[int, float, float | None]):
+        self.problem, self.initial, self.rigid = problem, initial, Rigid(problem)
+        self._solver = AutomaticSolver(self.rigid, Correlation(), search_settings(problem, *search))
+
+    def start(self) -> Found:
+        return {0: Estimates.start(self.rigid, self.initial)}
+
+    def solver(self, label: Label, found: Found) -> Solver:
+        return self._solver
+
+    def completed(self, found: Found, indices: Tensor) -> Found:
+        solver, rows = self._solver, found[0].rows(indices)
+        if not rows.converged:
             rows = solver.refined(solver.searched(rows, None, solver.search.settings.starts, None))
-            rows = rows if good else solver.diagnosed(rows)
-        found = found.updated(index[None], rows)
-        if rows.converged:
-            for lost in range(frame - 1, good[-1] if good else -1, -1):
-                if not (again := _continued(solver, found, lost, [lost + 1])).converged:
+        return {0: found[0].updated(indices, rows)}
+
+    def diagnosed(self, found: Found, indices: Tensor) -> Found:
+        return {0: found[0].updated(indices, self._solver.diagnosed(found[0].rows(indices)))}
+
+    def report(self, found: Found, monitor: Monitor, stage: str, work: float) -> bool:
+        return found[0].report(self.rigid, monitor, stage, work)
+
+    def to_fit(self, found: Found, projections: Array, history: list[float]) -> Fit:
+        return found[0].to_fit(self.rigid, projections, history)
+
+
+def _followed(bodies: Parts | _Whole, monitor: Monitor) -> Found:
+    """The estimates after a pass through all frames."""
+    found, problem = bodies.start(), bodies.problem
+    good: dict[Label, list[int]] = {label: [] for label in found}
+    for frame, index in enumerate(torch.arange(len(problem.groups))[:, None]):
+        is_blank = _is_blank(problem, problem.groups[frame])
+        for label, own in found.items():
+            rows = own.rows(index)
+            if good[label]:
+                rows = _continued(bodies.solver(label, found), own, frame, good[label][-2:])
+            if is_blank:
+                rows = rows._replace(status=rows.status * 0 + status_code(Status.POOR_MATCH))
+            found[label] = own.updated(index, rows)
+        if not is_blank:
+            found = bodies.completed(found, index)
+            found = found if any(good.values()) else bodies.diagnosed(found, index)
+        for label in (label for label in good if found[label].converged[frame]):
+            for lost in range(frame - 1, good[label][-1] if good[label] else -1, -1):
+                again = _continued(bodies.solver(label, found), found[label], lost, [lost + 1])
+                if not again.converged:
                     break
-                found = found.updated(index[None] * 0 + lost, again)
-            good.append(frame)
-        if found.report(solver.parameters, monitor, "track", 1):
+                found[label] = found[label].updated(index.new_tensor([lost]), again)
+            good[label].append(frame)
+        if bodies.report(found, monitor, "track", 1):
             break
     return found
 
 
-def _continued(solver: AutomaticSolver, found: Estimates, frame: int, good: list[int]) -> Estimates:
+def _for_each_image(fit: Fit, frames: list[int]) -> Fit:
+    """Repeat what holds for a frame for each of its cameras."""
+    covariance = None if fit.covariance is None else fit.covariance[frames]
+    parts = fit.parts and {
+        label: _for_each_image(each, frames) for label, each in fit.parts.items()
+    }
+    return replace(fit, pose=fit.pose[frames], covariance=covariance, parts=parts)
+
+
+def _continued(solver: Solver, found: Estimates, frame: int, good: list[int]) -> Estimates:
     """A frame's estimate from one or two ``good`` frames, by the loss that the last one used."""
     last, index = found.state[good[-1], None], found.groups.new_tensor([frame])
     hints = [last]
     if len(good) > 1:
         velocity = solver.parameters.step(found.state[good[0], None], last) / (good[1] - good[0])
         hints.append(solver.parameters.moved(last, velocity * (frame - good[1])))
-    rows = found.rows(index)._replace(initial=last, is_local=found.is_local[good[-1], None])
-    chosen = solver.local if rows.is_local else solver.whole
-    return chosen.refined(chosen.searched(rows, torch.stack(hints, 1), 1, None))
+    if isinstance(solver, AutomaticSolver):
+        solver = solver.local if found.is_local[good[-1]] else solver.whole
+    rows = found.rows(index)._replace(initial=last)
+    return solver.followed(rows, torch.stack(hints, 1), found)
 
 
 def _is_blank(problem: Problem, views: Tensor) -> bool:
