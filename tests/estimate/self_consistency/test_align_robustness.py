@@ -1,5 +1,7 @@
 """`align` on scans that are dirty, truncated or wrongly described, and what it says of them."""
 
+import re
+
 import astra
 import numpy as np
 import pytest
@@ -79,7 +81,12 @@ def test_the_axis_and_the_shifts_have_their_documented_signs(sideways, tmp_path)
 
 @pytest.mark.parametrize(
     ("stated", "advice"),
-    [(np.degrees, "in degrees"), (np.negative, "other way"), (lambda a: a / 2, "twice what")],
+    [
+        (np.degrees, "in degrees"),
+        (np.negative, "other way"),
+        (lambda a: a / 2, "twice what"),
+        (lambda a: a * 0.75, "span about 35.°"),
+    ],
 )
 def test_wrong_angles_are_named_and_nothing_converges(stated, advice):
     view = tm.cone_vec(
@@ -92,8 +99,16 @@ def test_wrong_angles_are_named_and_nothing_converges(stated, advice):
     with pytest.warns(UserWarning, match=advice):
         fit = tm.align(tm.operator(cube(24), nominal), measure(truth))
     assert (fit.status == "misdescribed").all()
-    assert advice in " ".join(fit.summary().split())
+    assert re.search(advice, " ".join(fit.summary().split()))
     torch.testing.assert_close(fit.geometry.vectors, nominal.vectors)
+
+
+def test_an_object_with_negative_values_is_aligned():
+    wide = orbit("parallel", (16, 28), pixel=10)
+    truth, head = jitter(8, 0).inv * wide, tm.phantom.head(64)
+    y = measure(truth, head * torch.linspace(-1, 1, 64))
+    fit = tm.align(tm.operator(cube(24), wide), y, **SHIFTS)
+    assert error(fit.geometry, truth) < 0.2
 
 
 def test_intensities_are_named_and_aligned():

@@ -39,7 +39,9 @@ def volume_views(model: WithBackground, columns: int) -> Tensor:
     wanted = turns * max(SETTINGS.fewest_views, SETTINGS.views_per_column * columns)
     knots = 0 if model.splines is None else model.splines.shape[2] // model.motion.size
     views = len(model.views)
-    return spread_views(views, views if views < 1.3 * wanted else max(round(wanted), 2 * knots))
+    if views < SETTINGS.spare_views * wanted:
+        return spread_views(views, views)
+    return spread_views(views, max(round(wanted), 2 * knots))
 
 
 def most_steps(iterations: int, columns: int) -> int:

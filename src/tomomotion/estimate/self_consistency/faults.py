@@ -58,7 +58,7 @@ class Faults(NamedTuple):
 
 def find_faults(images: Iterable[Tensor]) -> Faults:
     """The faults that ``(rows, columns)`` images share. NaN marks a pixel that one does not use."""
-    stack = torch.stack([image.cpu() for image in images], 1)
+    stack = torch.stack(list(images), 1).cpu()
     seen = stack.isfinite()
     stack = fill(stack, seen)
     white = _white_level(stack)

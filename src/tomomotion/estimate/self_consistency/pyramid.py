@@ -37,7 +37,7 @@ class Scale(NamedTuple):
 
     def select(self, views: Tensor) -> "Scale":
         """The same scale with only some of its views."""
-        index = views.to(self.projections.device)
+        index = arrays.send(views, self.projections.device)
         weights = self.weights[:, index] if self.weights.shape[1] > 1 else self.weights
         return self._replace(
             projections=self.projections[:, index], weights=weights, geometry=self.geometry[views]
@@ -70,8 +70,6 @@ class Pyramid:
         parts = (self._read(slice(view, view + 1)) for view in self._sample)
         images = [y.where(weights > 0, torch.nan)[:, 0] for y, weights in parts]
         self.faults = find_faults(images)
-        # Only what is not finite in any view passes for dead; elsewhere that is a mistake.
-        self._dead = ~torch.stack(images, 1).isfinite().any(1, keepdim=True)
         self._unit = self.faults.contrast or 1.0
         self._scales = self._build([s for s in self.shapes if s[1] <= _SETTINGS.small])
 
@@ -99,12 +97,11 @@ class Pyramid:
 
     def _repaired(self, views: slice) -> tuple[Tensor, Tensor]:
         y, weights = self._read(views)
+        weights = weights * arrays.send(self.faults.usable, y.device)
+        y = fill(y, weights > 0)
         # A helix may run on beyond the object's ends.
-        check_projections(
-            fill(y, (weights > 0) & ~self._dead.to(y.device)), views.start, self._frame.is_helical
-        )
-        weights = weights * self.faults.usable.to(y.device)
-        y = self.faults.remove_zingers(line_integrals(fill(y, weights > 0), self.faults.white))
+        check_projections(y, views.start, self._frame.is_helical)
+        y = self.faults.remove_zingers(line_integrals(y, self.faults.white))
         return (y - self.faults.air) / self._unit, weights
 
     def _build(self, shapes: list[tuple[int, int]]) -> dict[tuple[int, int], Scale]:
@@ -116,7 +113,7 @@ class Pyramid:
             y, usable = self._repaired(views)
             for index, (rows, columns) in enumerate(matrices):
                 images[index].append(resample(y, rows, None, columns))
-                if usable.shape[1] > 1 or self._is_masked_by_view() or not weights[index]:
+                if self._is_masked_by_view() or not weights[index]:
                     weights[index].append(_binned_weights(usable, shapes[index]))
 
         few = self._sample[:: math.ceil(len(self._sample) / 6)]
@@ -167,7 +164,7 @@ def _binned_weights(weights: Tensor, shape: tuple[int, int]) -> Tensor:
     usable = resample((weights > 0).to(weights), rows, None, columns)
     mean = resample(weights, rows, None, columns) / usable.clamp(min=1e-6)
     least = _SETTINGS.least_usable
-    return ((usable - least) / (0.95 - least)).clamp(0, 1) * mean.sqrt()
+    return ((usable - least) / (_SETTINGS.fully_usable - least)).clamp(0, 1) * mean.sqrt()
 
 
 def _alternating(matrix: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ class AlignSettings:
     drift_steps: float = 10.0  # for the uncertainty, they are extrapolated over so many more
     views_per_column: float = 1.25  # the volume is fitted to so many views in each turn
     fewest_views: int = 48  # but to at least so many
+    spare_views: float = 1.3  # a scan with less than this many times as many is used whole
     trend_knots: int = 16  # of the trend that the other views take from those
     registration_steps: int = 4  # in which the other views are registered to the volume
     registered: float = 0.1  # or fewer, once no view moves by more pixels
@@ -86,6 +87,7 @@ class PyramidSettings:
     small: int = 160  # scales of up to so many columns are made at once
     helix_rows: int = 20  # the fewest rows on a helix, where only they link a turn to the next
     least_usable: float = 0.5  # a pixel with no larger a fraction of usable ones has no weight
+    fully_usable: float = 0.95  # and one with this fraction has all of it
     fewest_pixels: int = 4  # the usable ones that some view must have on each scale
     sample: int = 32  # the views in which faults are looked for
     sample_pixels: int = 1 << 23  # fewer views, if they would hold more pixels

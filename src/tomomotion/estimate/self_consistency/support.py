@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d, max_pool3d
 
+from ...arrays import fetch
 from ...geometry import Geometry, Volume
 from ...operators import Operator
 from ..resample import resample, resampling_matrix
@@ -36,7 +37,7 @@ def enclose(
     B = A.replace(volume=Volume(shape, center, step.diag()), geometry=geometry, model="astra")
 
     seen = B.T(torch.ones_like(y))
-    offsets = (torch.arange(across).to(y) - (across - 1) / 2) * 2 * width
+    offsets = (torch.arange(across, device=y.device) - (across - 1) / 2) * 2 * width
     inside = (seen > 0) & (torch.hypot(offsets[:, None], offsets) <= radius)
     if coarser is not None:
         air = _air(scale)
@@ -46,10 +47,11 @@ def enclose(
         x = max_pool3d(coarser[0][None], 3, 1, 1)[0].relu()
         faint = transfer(x, coarser[1], B.volume) < _SETTINGS.faint * x.square().sum() / x.sum()
         matter &= ~faint | (seen > 0.8 * seen.max())
-        inside = matter if matter.any() else inside
+        inside = matter.where(matter.any(), inside)
     inside = max_pool3d(inside[None].to(y), 3, 1, 1)[0] > 0
 
-    indices = inside.nonzero().cpu()
+    found, most = fetch(inside.to(y), seen.max())
+    indices = found.nonzero()
     first, last = indices.amin(0), indices.amax(0)
     fraction = ((seen / seen.max()).clamp(min=1e-3) * inside)[tuple(map(slice, first, last + 1))]
     center = center + step * ((first + last) / 2 - (torch.tensor(shape) - 1) / 2)
@@ -57,7 +59,7 @@ def enclose(
     for dim in range(scale.is_flat, 3):
         fraction = fraction.repeat_interleave(2, dim)
     # A view adds a voxel's volume over a pixel's area to the voxels that it sees.
-    views = float(seen.max()) * height * width / float(step.prod())
+    views = float(most) * height * width / float(step.prod())
     return coarse.resampled(fraction.shape), fraction, views
 
 
@@ -89,7 +91,7 @@ def _air(scale: Scale) -> Tensor:
     """
     y = scale.projections.transpose(0, 1)
     high, low = max_pool2d(y, 3, 1, 1), -max_pool2d(-y, 3, 1, 1)
-    level, noise = torch.maximum(high, -low), 3 * float(scale.noise.std())
+    level, noise = torch.maximum(high, -low), 3 * scale.noise.std()
     slope = 2 * _SETTINGS.flat / scale.columns
     flat = (high - low < slope + noise) & (level < _SETTINGS.background)
     reached = flat.cummin(2).values | flat.flip(2).cummin(2).values.flip(2)
@@ -102,7 +104,7 @@ def _radius(geometry: Geometry, scale: Scale) -> float:
     middle = geometry.project_point(geometry.vectors.new_zeros(3))[:, 1]
     field = (scale.columns / 2 + float(middle.abs().max())) * scale.pitch[1]
     profiles = scale.projections.abs().mean(0)
-    ends = profiles[:, [0, -1]] / profiles.amax(1, keepdim=True).clamp(min=1e-12)
+    ends = profiles[:, :: scale.columns - 1] / profiles.amax(1, keepdim=True).clamp(min=1e-12)
     # Only the far edge of an offset detector bounds the field of view.
     offset = float(middle.mean()) / scale.columns
     ends = ends.amax(1) if abs(offset) < 0.1 else ends[:, int(offset < 0)]
