@@ -13,11 +13,12 @@ import registration
 import tables
 import targets
 import torch
+import upright
 from measure import Bench
 
 import tomomotion as tm
 
-SECTIONS = {"targets": targets, "tables": tables, "registration": registration}
+SECTIONS = {"targets": targets, "upright": upright, "tables": tables, "registration": registration}
 
 
 def count(text):
@@ -50,6 +51,7 @@ def arguments():
     add = parser.add_argument_group("targets").add_argument
     add("--target-size", type=count, default=256, help="the targets are meant for the default")
     add("--clock", type=float, default=reported_clock(), help="nominal, in GHz, to count cycles")
+    add("--baseline", type=Path, help="a folder that holds an older tomomotion, built, to compare")
 
     add = parser.add_argument_group("tables").add_argument
     add("--sizes", type=count, nargs="+", default=[128, 256, 384, 512], help="voxels a side")
@@ -65,6 +67,8 @@ def arguments():
     args = parser.parse_args()
     if args.ct and not args.ct.is_file():
         parser.error(f"--ct: there is no file {args.ct}")
+    if args.baseline and not (args.baseline / "tomomotion" / "__init__.py").is_file():
+        parser.error(f"--baseline: there is no package tomomotion in {args.baseline}")
     if not args.output.parent.is_dir():
         parser.error(f"--output: there is no folder {args.output.parent}")
     return args

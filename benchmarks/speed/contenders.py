@@ -6,6 +6,7 @@ the contender is RTK. Peers sample each ray n times, as Joseph's method does.
 """
 
 import functools
+import warnings
 
 import numpy as np
 import roma
@@ -111,14 +112,40 @@ def grid_sample(scene, direction):
 
 
 def rtk(scene, direction, *, back_filter="BackProjectionImageFilter"):
+    forward = direction == "forward"
+    name = "JosephForwardProjectionImageFilter" if forward else back_filter
+    run = _rtk_filter(scene, name, forward)
+    return lambda t, r: run()
+
+
+def our_fdk(scene):
+    A, y = tm.operator(scene.volume_geometry(), scene.geometry()), scene.projections()
+
+    def run():
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the scene's images are no object's projections
+            return tm.fdk(A, y)
+
+    return run
+
+
+def rtk_fdk(scene):
+    return _rtk_filter(scene, "FDKConeBeamReconstructionFilter", forward=False)
+
+
+def _rtk_filter(scene, name, forward):
     import itk
     from itk import RTK
 
     itk.MultiThreaderBase.SetGlobalDefaultNumberOfThreads(torch.get_num_threads())
+    is_fdk = name.startswith("FDK")
+    # RTK's FDK needs the axis of rotation along its y, where its inner loop is also quickest.
+    axes = [2, 0, 1] if is_fdk else [2, 1, 0]
+    vectors = scene.geometry().vectors.cpu()[..., axes].numpy()
     geometry = RTK.ThreeDCircularProjectionGeometry.New()
-    for source, centre, v, u in scene.geometry().vectors.cpu().flip(-1).numpy():
-        axes = (axis / np.linalg.norm(axis) for axis in (u, v))
-        geometry.AddProjection(*(each.tolist() for each in (source, centre, *axes)))
+    for source, centre, v, u in vectors:
+        steps = (step / np.linalg.norm(step) for step in (u, v))
+        geometry.AddProjection(*(each.tolist() for each in (source, centre, *steps)))
 
     def image(array, spacing, is_stack):
         result = itk.image_from_array(np.ascontiguousarray(array.cpu().numpy()))
@@ -128,13 +155,11 @@ def rtk(scene, direction, *, back_filter="BackProjectionImageFilter"):
         return result
 
     volume, stack = scene.volume(), scene.projections().transpose(0, 1)
-    forward = direction == "forward"
     volume = image(volume if forward else volume.zero_(), scene.voxel_size, False)
     stack = image(stack.zero_() if forward else stack, scene.pixel_size, True)
-    name = "JosephForwardProjectionImageFilter" if forward else back_filter
-    kind = getattr(RTK, name)[type(volume), type(volume)]
+    kind = getattr(RTK, name)[type(volume) if is_fdk else (type(volume), type(volume))]
 
-    def apply(t, r):
+    def run():
         step = kind.New()
         step.SetGeometry(geometry)
         step.SetInput(0, stack if forward else volume)
@@ -143,9 +168,9 @@ def rtk(scene, direction, *, back_filter="BackProjectionImageFilter"):
         step.Update()
         result = torch.from_numpy(itk.array_view_from_image(step.GetOutput()))
         result.owner = step
-        return result.transpose(0, 1) if forward else result
+        return result.transpose(0, 1) if forward or is_fdk else result
 
-    return apply
+    return run
 
 
 def _xyz(scene):

@@ -5,6 +5,7 @@ import math
 import multiprocessing
 import sys
 import time
+from unittest import mock
 
 import memory
 import psutil
@@ -40,7 +41,7 @@ class Bench:
         if key not in self.results:
             name = "alone" if alone or not memory.can_restart(self.device) else task.process
             if name not in self.children:
-                self.children[name] = _Child(self.device, self.memory_gb)
+                self.children[name] = _Child(self.device, self.memory_gb, getattr(task, "build", ""))
             result = self.results[key] = self.children[name].perform(task, self.time_limit)
             if name == "alone" or result.failure:
                 self.children.pop(name).close()
@@ -59,11 +60,12 @@ class Bench:
 
 
 class _Child:
-    def __init__(self, device, memory_gb):
+    def __init__(self, device, memory_gb, build):
         context = multiprocessing.get_context("spawn")
         self.pipe, other_end = context.Pipe()
         self.process = context.Process(target=worker.serve, args=(other_end, device))
-        self.process.start()
+        with mock.patch.object(sys, "path", [build, *sys.path] if build else sys.path):
+            self.process.start()  # which hands the path on
         other_end.close()
         self.memory_gb, self.rehearsed, self.is_idle = memory_gb, set(), True
 

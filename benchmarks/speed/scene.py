@@ -4,6 +4,7 @@ A volume of n³ voxels goes with a detector of (1.5 n)² pixels over 384 mm, a s
 detector at 1200 mm. No voxel is zero, so nothing is gained by skipping air.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -19,6 +20,7 @@ class Scene:
     views: int
     device: str = "cpu"
     orbit_offset: float = 0.0  # in turns; single views differ in this from run to run
+    tilt: float | None = None  # of every view from upright, in degrees; None for oblique poses
     detector = 384.0  # its side
 
     @property
@@ -38,12 +40,18 @@ class Scene:
         return tm.Volume((self.n,) * 3, (0, 0, 0), edges).to(self.device)
 
     def geometry(self):
-        """A circular orbit, with each view turned by about 10° an axis and shifted by 10 mm."""
+        """A circular orbit, with each view turned by about 10° an axis and shifted by 10 mm.
+
+        With a ``tilt``, each view is turned by just that much, about a level axis, and not shifted.
+        """
         seed = torch.Generator().manual_seed(round(1000 * self.orbit_offset))
         angles = 2 * torch.pi * (self.orbit_offset + torch.arange(self.views) / self.views)
         orbit = tm.Pose(rotation=angles[:, None] * torch.tensor([1.0, 0, 0]))
         noise = torch.randn(2, self.views, 3, generator=seed)
         tilt = tm.Pose(translation=10 * noise[0], rotation=0.175 * noise[1])
+        if self.tilt is not None:
+            axes = torch.nn.functional.normalize(noise[1] * torch.tensor([0.0, 1, 1]), dim=1)
+            tilt = tm.Pose(rotation=math.radians(self.tilt) * axes)
         return tm.as_geometry((tilt * orbit * self.rest()).to_astra()).to(self.device)
 
     def rest(self):

@@ -15,7 +15,8 @@ class Work(NamedTuple):
 
     The kinds are ``"value"``; ``"gradient"``, which adds a loss and ``backward()``; ``"step"``,
     which adds Adam; ``"memory"``, which is ``backward()`` without a loss; our bare kernels,
-    ``"value pass"`` and ``"gradient pass"``; and ``"arithmetic"``, which projects nothing.
+    ``"value pass"`` and ``"gradient pass"``; ``"fdk"``, a whole reconstruction; and
+    ``"arithmetic"``, which projects nothing.
     """
 
     contender: str
@@ -26,14 +27,18 @@ class Work(NamedTuple):
     poses: int = 8  # runs, at that many places around the orbit
     threads: int = 0  # 0 for torch's default
     turn: int = 0  # tells repeats of one measurement apart
+    tilt: float | None = None  # see Scene
+    build: str = ""  # a folder from which to import another tomomotion
 
     @property
     def process(self):
+        if self.build:
+            return self.build
         return "tomomotion" if self.contender in MODELS else self.contender.split()[0]
 
     @property
     def rehearsal(self):
-        return self._replace(n=16, views=1, poses=1, turn=0)
+        return self._replace(n=16, views=16 if self.kind == "fdk" else 1, poses=1, turn=0)
 
     @property
     def samples(self):

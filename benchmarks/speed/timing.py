@@ -7,7 +7,7 @@ import time
 import memory
 import numpy as np
 import torch
-from contenders import CONTENDERS, ours
+from contenders import CONTENDERS, our_fdk, ours, rtk_fdk
 from scene import Scene
 from tasks import Result
 
@@ -20,6 +20,8 @@ DEFAULT_THREADS = torch.get_num_threads()
 
 def measure(work, device):
     torch.set_num_threads(work.threads or DEFAULT_THREADS)
+    # Other programs take no processor time from a single thread, but its waits would not count.
+    clock = time.process_time if work.threads == 1 and device == "cpu" else time.perf_counter
     times = []
     for pose in range(work.poses):
         run = result = None  # frees the last pose's arrays
@@ -28,7 +30,7 @@ def measure(work, device):
         before, repeats = memory.present(device), []
         while sum(repeats) < (0.4 if len(repeats) < 3 else 0.1):
             result = None
-            seconds, result = timed(run, device)
+            seconds, result = timed(run, device, clock)
             repeats.append(seconds)
         times.append(statistics.median(repeats))
         if pose == 0:
@@ -54,13 +56,13 @@ def alternate(task, device):
     return Result(times=tuple(np.median(times, axis=2).mean(1).tolist()))
 
 
-def timed(run, device):
+def timed(run, device, clock=time.perf_counter):
     """The seconds until ``run()`` has finished on the device, and its output."""
     _wait(device)
-    start = time.perf_counter()
+    start = clock()
     result = run()
     _wait(device)
-    return time.perf_counter() - start, result
+    return clock() - start, result
 
 
 def _wait(device):
@@ -69,7 +71,7 @@ def _wait(device):
 
 
 def _scene(work, pose, device):
-    return Scene(work.n, work.views, device, (pose + 0.3) / work.poses / work.views)
+    return Scene(work.n, work.views, device, (pose + 0.3) / work.poses / work.views, work.tilt)
 
 
 def _prepare(work, scene):
@@ -79,6 +81,8 @@ def _prepare(work, scene):
         return functools.partial(torch.lgamma, values, out=torch.zeros_like(values))
     if work.kind.endswith("pass"):
         return _bare_kernel(work, scene)
+    if work.kind == "fdk":
+        return (rtk_fdk if work.contender == "RTK" else our_fdk)(scene)
     apply = CONTENDERS[work.contender](scene, work.direction)
     zeros = torch.zeros(work.views, 3, device=scene.device)
     leaves = [zeros.clone().requires_grad_(work.kind != "value") for _ in range(2)]
@@ -118,6 +122,10 @@ def _mismatch(work, scene, result):
     """The relative L2 distance of a peer's output from our nearest model's."""
     if work.contender in MODELS:
         return 0.0
+    if work.kind == "fdk":  # in the middle, which every view sees
+        middle = (slice(work.n // 4, -work.n // 4),) * 3
+        reference = our_fdk(scene)()[middle]
+        return float((result[middle].to(scene.device) - reference).norm() / reference.norm())
     model = {"diffct": "siddon", "RTK Joseph": "joseph"}.get(work.contender, "astra")
     zeros = torch.zeros(work.views, 3, device=scene.device)
     reference = ours(scene, work.direction, model=model)(zeros, zeros)
