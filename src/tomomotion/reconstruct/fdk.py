@@ -186,17 +186,19 @@ class _Backprojection:
                 if (rows := self.scan.rows_for(swept, chunk)) is not None:
                     geometry = self.scan.geometry_of(chunk, rows)
                     B = self.A.replace(volume=volume[chunk], geometry=geometry, model="astra")
-                    x = self._back(B, self._filtered(chunk, rows, redundancy), chunk)
-                    total = x if total is None else total.add_(x)
+                    total = self._back(B, self._filtered(chunk, rows, redundancy), chunk, total)
                 self.bar.advance(work * (chunk.stop - chunk.start) / (views.stop - views.start))
         return self.add_up(self._zeros(volume) if total is None else total)
 
-    def _back(self, B: Operator, y: Tensor, views: slice) -> Tensor:
+    def _back(self, B: Operator, y: Tensor, views: slice, total: Tensor | None) -> Tensor:
+        """``total``, if there is one yet, with the backprojection of ``y`` added in place."""
         if self.bends is None:
-            return B.T(y)
+            B.additive = True
+            return B.T(y, total)
         own = self.bends[views] if len(self.bends) > 1 else self.bends
         still = Volume(B.volume.shape, B.volume.center[0], B.volume.basis[0])
-        return B.replace(volume=still).unweighted_backprojection(y, own)
+        x = B.replace(volume=still).unweighted_backprojection(y, own)
+        return x if total is None else total.add_(x)
 
     def _filtered(self, views: slice, rows: Tensor, redundancy: Tensor | None) -> Tensor:
         y = self.scan.sample(functools.partial(self._read, views), views, rows)

@@ -114,12 +114,12 @@ class ScanFilter:
         rows = self._with_rim(rows).to(y) - (self.detector.geometry.det_shape[0] - 1) / 2
         y = y * (self.weights(views, rows, columns) * weights)
 
-        kernel = self.kernel.to(y)
+        kernel, shift = self.kernel.to(y), self.margin - self.band.reach
         if self.rim:
-            y = self._convolve_slanted(y, kernel, self.slope[views].to(y))
+            y = self._convolve_slanted(y, kernel, self.slope[views].to(y)).roll(shift, -1)
         else:
-            y = torch.fft.irfft(torch.fft.rfft(y, self.length) * torch.fft.rfft(kernel).real)
-        return y.roll(self.margin - self.band.reach, -1)[..., : self.geometry.det_shape[1]]
+            y = torch.fft.irfft(torch.fft.rfft(y, self.length) * torch.fft.rfft(kernel.roll(shift)))
+        return y[..., : self.geometry.det_shape[1]]
 
     def _with_rim(self, rows: Tensor) -> Tensor:
         steps = torch.arange(-self.rim, len(rows) + self.rim, device=rows.device)

@@ -78,9 +78,10 @@ class RayWeights:
         ``rows`` is ``(rows,)``, or ``(rows, views)`` if each view has its own.
         """
         if self.is_cone:
-            parts = [_on_pixels(part, rows, columns) for part in self.rays[views].unbind(2)]
-            length = torch.hypot(torch.hypot(parts[0], parts[1]), parts[2])
-            weights = _on_pixels(self.sweep[views], rows, columns).abs() / length
+            # Lengths are in units of the central ray's, so that their squares cannot overflow.
+            unit = self.rays[views, :1].norm(dim=2)
+            inverse = _squared_lengths(self.rays[views] / unit[..., None], rows, columns).rsqrt()
+            weights = _on_pixels(self.sweep[views] / unit, rows, columns).abs() * inverse
         else:
             weights = self.sweep[views, None].to(rows)
         if self.is_even or self.is_helical:
@@ -167,6 +168,17 @@ def _find_holes(gaps: Tensor) -> Tensor:
 def _on_pixels(coefficients: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     constant, per_row, per_column = coefficients.to(rows)[:, :, None].unbind(1)
     return (constant + per_column * columns) + per_row * rows.reshape(len(rows), -1, 1)
+
+
+def _squared_lengths(rays: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """Of the rays that ``(views, 3, 3)`` coefficients give, in two passes over the pixels."""
+    start, down, across = rays[:, :, None].unbind(1)
+    level = start + across * columns.to(rays)[:, None]
+    constant, linear, square = (
+        term.sum(2).to(rows) for term in (level * level, 2 * level * down, down * down)
+    )
+    rows = rows.reshape(len(rows), -1, 1)
+    return torch.addcmul(constant, linear + square * rows, rows)
 
 
 def _smoothstep(t: Tensor) -> Tensor:
