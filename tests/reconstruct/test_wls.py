@@ -203,3 +203,19 @@ def test_tolerance_and_callback_stop_it():
 def test_bad_options_are_refused_by_name(options):
     with pytest.raises((ValueError, TypeError), match=next(iter(options))):
         tm.wls(tiny(), np.ones(tiny().range_shape), **options)
+
+
+def test_the_unmatched_backprojector_never_raises_the_cost_and_finds_as_good_a_volume(monkeypatch):
+    angles = np.linspace(0, 2 * np.pi, 24, endpoint=False)
+    pg = astra.create_proj_geom("cone", 1.5, 1.5, 12, 24, angles, 60, 30)
+    A = tm.operator(astra.create_vol_geom(16, 16, 8), pg)
+    truth = np.pad(np.ones((4, 8, 8)), ((2,), (4,), (4,)))
+    y = A(truth) + np.random.default_rng(0).normal(0, 0.1, A.range_shape)
+    options = {"iterations": 20, "initial": 0 * truth, "nonnegative": True}
+    exact = tm.wls(A, y, **options)
+    monkeypatch.delattr(type(A), "adjoint")
+    costs = []
+    A = tm.operator(A, backward="transpose")
+    quick = tm.wls(A, y, callback=lambda i, x, cost: costs.append(cost), **options)
+    assert (np.diff(costs) <= 1e-12).all()
+    assert np.linalg.norm(quick - truth) < 1.2 * np.linalg.norm(exact - truth)

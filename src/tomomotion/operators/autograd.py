@@ -99,7 +99,8 @@ class Linear(_Batched):
             else:
                 d_vectors = run(ctx.system, "backproject_gradient", vectors, metric, grad, data)
         if ctx.needs_input_grad[4]:
-            d_data = run(ctx.system, _TRANSPOSE[ctx.operation], vectors, metric, grad, None)
+            system = ctx.system.reversed(ctx.operation)
+            d_data = run(system, _TRANSPOSE[ctx.operation], vectors, metric, grad, None)
         return None, None, d_vectors, None, d_data
 
     @staticmethod

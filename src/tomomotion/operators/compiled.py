@@ -14,12 +14,12 @@ def apply(system: System, operation: Operation, *tensors: Tensor | None) -> Tens
     if system.kernels is not None:
         return _outside_graph(system, operation, *tensors)
     fields = system.kernel, system.exact, system.cone, system.volume_shape, system.det_shape
-    return _in_graph(fields, operation, *tensors)
+    return _in_graph(fields, system.unmatched, operation, *tensors)
 
 
 @torch.compiler.allow_in_graph
-def _in_graph(fields: tuple, operation: Operation, *tensors: Any) -> Tensor:
-    return autograd.record(System(*fields), operation, *tensors)
+def _in_graph(fields: tuple, unmatched: bool, operation: Operation, *tensors: Any) -> Tensor:
+    return autograd.record(System(*fields)._replace(unmatched=unmatched), operation, *tensors)
 
 
 _outside_graph = torch.compiler.disable(autograd.record)

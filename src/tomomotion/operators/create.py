@@ -20,6 +20,7 @@ def operator(
     model: str | None = None,
     gradient: str | None = None,
     backend: str | None = None,
+    backward: str | None = None,
 ) -> Operator:
     """A projection operator that stands in for ``tomosipo.operator`` and knows about motion.
 
@@ -44,6 +45,10 @@ def operator(
             the first three models; the others have only ``"continuous"``.
         backend: ``"native"`` (the default) for tomomotion's kernels, or ``"astra"`` for ASTRA's
             GPU projectors, with model ``"astra"`` and the continuous gradient.
+        backward: What takes the gradient in the volume, in ``backward()`` and in ``wls``:
+            ``"adjoint"`` (the default), which is exact, or ``"transpose"``, which is ``A.T`` as in
+            tomosipo, and several times as quick. The gradient of ``A.T`` is then ``A``. The two
+            differ only for model ``"astra"``.
 
     Examples:
         >>> pg = astra.create_proj_geom("parallel3d", 1, 1, 8, 12, [0, np.pi / 2])
@@ -67,6 +72,7 @@ def operator(
                 voxel_supersampling = source.voxel_supersampling
             if detector_supersampling is None:
                 detector_supersampling = source.detector_supersampling
+            backward = source.backward if backward is None else backward
             model, kernels = inherited.model, source.kernels
             gradient = inherited._requested_gradient if gradient is None else gradient
         else:
@@ -101,5 +107,6 @@ def operator(
         bool(additive),
         model=model,
         gradient=gradient,
+        backward="adjoint" if backward is None else backward,
         kernels=kernels,
     )

@@ -26,6 +26,7 @@ class Description(NamedTuple):
     supersampling: Supersampling
     additive: bool
     is_2d: bool
+    backward: str
 
     def locate(self, pose: ToPose | None, device: torch.device, name: str) -> tuple[Tensor, Tensor]:
         """The views' vectors and metric in voxel units, on the device of the argument ``name``."""
@@ -39,7 +40,9 @@ class Description(NamedTuple):
 
     def system(self, kernel: Kernel) -> System:
         scan, exact = self.geometry, self.gradient == "exact"
-        return System(kernel, exact, scan.is_cone, self.volume.shape, scan.det_shape, self.kernels)
+        unmatched = self.model == "astra" and self.backward == "transpose"
+        shapes = self.volume.shape, scan.det_shape
+        return System(kernel, exact, scan.is_cone, *shapes, self.kernels, unmatched)
 
     def sampling(self, kernel: Kernel) -> Supersampling:
         """ASTRA has sub-pixels in one direction, sub-voxels in the other; a matched pair, both."""

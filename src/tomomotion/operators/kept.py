@@ -58,7 +58,9 @@ class Projection(torch.autograd.Function):
         d_vectors = gradient(images, grad, vectors)
         d_x = None
         if ctx.needs_input_grad[4]:
-            d_x = kernels.dispatch(ctx.system, "backproject", vectors, metric, grad)
+            d_x = kernels.dispatch(
+                ctx.system.reversed("project"), "backproject", vectors, metric, grad
+            )
         return None, None, d_vectors, None, d_x
 
 

@@ -14,6 +14,7 @@ from torch import Tensor
 from .. import _torch, arrays, backend
 from ..backend import Kernel, Scheme, Views
 from . import memory
+from .models import MODELS
 
 
 class Kernels(Protocol):
@@ -60,9 +61,19 @@ class System(NamedTuple):
     det_shape: tuple[int, ...]
     kernels: Kernels | None = None
     """``None`` for the native ones."""
+    unmatched: bool = False
+    """Whether ASTRA's projector and backprojector stand in for each other's transposes."""
 
     def scheme(self, *, forward: bool) -> Scheme:
         return "exact" if self.exact else "volume" if forward else "detector"
+
+    def reversed(self, operation: str) -> "System":
+        """The system whose opposite operation takes the gradient of ``operation`` in its data."""
+        pair = MODELS["astra"]
+        own, other = pair.forward, pair.back
+        if operation == "backproject":
+            own, other = other, own
+        return self._replace(kernel=other) if self.unmatched and self.kernel == own else self
 
 
 Operation = Literal[

@@ -29,9 +29,12 @@ class Operator:
         geometry: The projection geometry.
         model: The projector model.
         gradient: ``"exact"`` or ``"continuous"``.
+        backward: ``"adjoint"`` or ``"transpose"``.
         additive: Whether a call adds to ``out`` instead of overwriting it.
         is_2d: Whether arrays lack their first axis, as with ASTRA's 2D geometries.
     """
+
+    backward = "adjoint"  # also for pickles from before there was a choice
 
     def __init__(
         self,
@@ -43,8 +46,12 @@ class Operator:
         *,
         model: str = "astra",
         gradient: str | None = None,
+        backward: str = "adjoint",
         kernels: Kernels | None = None,
     ) -> None:
+        if not isinstance(backward, str) or backward not in ("adjoint", "transpose"):
+            raise ValueError(f"backward must be 'adjoint' or 'transpose', not {backward!r}.")
+        self.backward = backward
         self.gradient = choose_gradient(model, gradient)
         self.model, self.kernels, self.additive = model, kernels, bool(additive)
         self.voxel_supersampling = checks.supersampling(voxel_supersampling, "voxel_supersampling")
@@ -191,10 +198,15 @@ class Operator:
             self.detector_supersampling,
             model=model,
             gradient=gradient,
+            backward=self.backward,
             kernels=self.kernels,
         )
         other._is_slice = self._is_slice and other.range_shape[0] == other.domain_shape[0] == 1
         return other
+
+    def reverse(self, y: Tensor, *, pose: ToMotion | None = None) -> Tensor:
+        """The backprojection that ``backward`` names."""
+        return (self.T if self.backward == "transpose" else self.adjoint)(y, pose=pose)
 
     def with_kernels(self, kernels: Kernels | None) -> Operator:
         """A copy that runs on other kernels."""
@@ -253,7 +265,9 @@ class Operator:
     def _description(self) -> Description:
         sampling = self.voxel_supersampling, self.detector_supersampling, self._is_slice
         scene = self.volume, self.geometry, self.model, self.gradient, self.kernels
-        return Description(*scene, Supersampling(*sampling), self.additive, self.is_2d)
+        return Description(
+            *scene, Supersampling(*sampling), self.additive, self.is_2d, self.backward
+        )
 
     def _call(self, operation: Operation, kernel: Kernel, data: Any, out: Any, pose: Any) -> Any:
         array, target = arrays.unwrap(data), arrays.unwrap(out)

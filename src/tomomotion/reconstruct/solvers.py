@@ -36,7 +36,7 @@ class ConjugateGradients:
 
     def step(self) -> float:
         """Lower the cost, and return the norm of the change."""
-        gradient = self.A.adjoint(self.w * self.residual).div_(self.voxel)
+        gradient = self.A.reverse(self.w * self.residual).div_(self.voxel)
         for penalty in self.penalties:
             penalty.add_gradient(self.x, gradient)
         if self.nonnegative:

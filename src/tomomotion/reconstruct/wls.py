@@ -117,7 +117,7 @@ def wls(
     voxel = float(volume.basis[0].det().abs()) ** (1 / 3)
     dose = float(w.mean(dtype=torch.float64))
     w = w / dose
-    diagonal = B.adjoint(w.expand_as(data)) / voxel
+    diagonal = B.reverse(w.expand_as(data)) / voxel
     scale, knee = float(diagonal.mean()), (huber or math.inf) * voxel
     typical = voxel * _typical_value(B, data, w > 0) if total_variation else 0.0
 
@@ -153,8 +153,8 @@ class _NotRigid:
     def __call__(self, x: Tensor) -> Tensor:
         return self.A(x, pose=self.motion)
 
-    def adjoint(self, y: Tensor) -> Tensor:
-        return self.A.adjoint(y, pose=self.motion)
+    def reverse(self, y: Tensor) -> Tensor:
+        return self.A.reverse(y, pose=self.motion)
 
 
 def _volume(A: Operator, value: Array, name: str, like: Tensor) -> Tensor:
