@@ -1,6 +1,7 @@
 // The volume and the projections as the models read them: in place, and zero outside.
 //
-// Every access is checked against the array's own bounds, so no geometry can make it stray. Indices
+// Every access is checked against the array's own bounds, so no geometry can make it stray.
+// Only a loop that has made sure of its places beforehand may ask for no `checks`. Indices
 // along an axis are 32-bit and offsets are 64-bit. Both are added as unsigned numbers, which wrap
 // harmlessly for a point far outside.
 #pragma once
@@ -30,6 +31,16 @@ TM_DEVICE Offset multiply_add(int a, int b, Offset c) {
 #endif
 }
 
+// The same in 32 bits, where the compiler would multiply anew for each neighbour.
+TM_DEVICE unsigned narrow_multiply_add(int a, int b, unsigned c) {
+#ifdef __CUDA_ARCH__
+  asm("mad.lo.s32 %0, %1, %2, %0;" : "+r"(c) : "r"(a), "r"(b));
+  return c;
+#else
+  return unsigned(a) * unsigned(b) + c;
+#endif
+}
+
 template <class T>
 TM_DEVICE Offset address_of(const T* data, Offset offset) {
   return reinterpret_cast<Offset>(data) + offset * sizeof(T);
@@ -46,7 +57,7 @@ struct Volume {
   const T* data;
   Vec3<int> size, stride;
 
-  static TM_DEVICE Volume of(const Job<T>& job) {
+  static TM_FN Volume of(const Job<T>& job) {
     const Vec3<int> size = job.scan.shape.template as<int>();
     return {job.volume, size, {size.y * size.x, size.x, 1}};
   }
@@ -59,8 +70,9 @@ struct Volume {
   }
 };
 
-// The neighbourhood of a voxel, which may itself lie outside.
-template <class T>
+// The neighbourhood of a voxel, which may itself lie outside. Without checks, the volume must have
+// fewer than 2^32 voxels.
+template <class T, bool checks = true>
 struct Voxels {
   Volume<T> volume;
   Vec3<int> index;
@@ -72,6 +84,7 @@ struct Voxels {
   }
 
   TM_DEVICE bool inside(int dz, int dy, int dx) const {
+    if (!checks) return true;
     return within(index.z, dz, volume.size.z) & within(index.y, dy, volume.size.y) &
            within(index.x, dx, volume.size.x);
   }
@@ -79,6 +92,13 @@ struct Voxels {
     return volume.advance(centre, {dz, dy, dx});
   }
   TM_DEVICE T at(int dz, int dy, int dx) const {
+    if constexpr (!checks) {
+      const Vec3<int> stride = volume.stride;
+      unsigned offset = narrow_multiply_add(index.z, stride.z, 0);
+      offset = narrow_multiply_add(index.y, stride.y, offset);
+      offset = narrow_multiply_add(index.x, stride.x, offset);
+      return __ldg(volume.data + (offset + dot(Vec3<int>{dz, dy, dx}.as<unsigned>(), stride)));
+    }
     const Vec3<int> steps = int(sizeof(T)) * Vec3<int>{dz, dy, dx};
     return read<T>(volume.advance(address_of(volume.data, centre), steps), inside(dz, dy, dx));
   }
@@ -89,15 +109,17 @@ struct Voxels {
 };
 
 // One plane of a volume whose axes are in the order of a ray's march.
-template <class T>
+template <class T, bool checks>
 struct Plane {
   Volume<T> volume;
   int index;
 
-  TM_DEVICE Voxels<T> at(T a, T b) const { return {volume, {index, to_index(a), to_index(b)}}; }
+  TM_DEVICE Voxels<T, checks> at(T a, T b) const {
+    return {volume, {index, to_index(a), to_index(b)}};
+  }
 };
 
-template <class T>
+template <class T, bool checks = true>
 struct Pixels;
 
 // One view of the projections. backend.py keeps a row of all views below 2^30 pixels.
@@ -114,10 +136,25 @@ struct Image {
   }
 
   TM_DEVICE Pixels<T> at(T row, T col) const { return {*this, to_index(row), to_index(col)}; }
+
+  // Whether all four pixels around a position exist.
+  TM_DEVICE bool surrounds(T row, T col) const {
+    return within(to_index(row), 0, rows - 1) & within(to_index(col), 0, cols - 1);
+  }
+};
+
+// The same, for positions that it surrounds.
+template <class T>
+struct UncheckedImage {
+  Image<T> image;
+
+  TM_DEVICE Pixels<T, false> at(T row, T col) const {
+    return {image, to_index(row), to_index(col)};
+  }
 };
 
 // The neighbourhood of a pixel, which may itself lie outside.
-template <class T>
+template <class T, bool checks>
 struct Pixels {
   Image<T> image;
   int row, col;
@@ -130,7 +167,7 @@ struct Pixels {
         centre(multiply_add(col, 1, multiply_add(row, image.pitch, image.first))) {}
 
   TM_DEVICE bool inside(int dr, int dc) const {
-    return within(row, dr, image.rows) & within(col, dc, image.cols);
+    return !checks || (within(row, dr, image.rows) & within(col, dc, image.cols));
   }
   TM_DEVICE T at(int dr, int dc) const {
     Offset address = address_of(image.data, centre);

@@ -3,6 +3,7 @@
 
 #include "scatter.cuh"
 #include "tiles.cuh"
+#include "transposed.cuh"
 #include "views.cuh"
 
 namespace tomo::cuda {
@@ -10,18 +11,18 @@ namespace tomo::cuda {
 template <class Sum, class T>
 TM_DEVICE Sum sum_along(const Path<T>& path, const View<T>& view) {
   Sum sum{};
-  path.march([&](const Ray<T>& ray, T k, const Plane<T>& plane) { sum.add(view, ray, k, plane); });
+  path.march([&](const Ray<T>& ray, T k, const auto& plane) { sum.add(view, ray, k, plane); });
   return sum;
 }
 
 template <class Sum, bool derivatives, class T>
 TM_KERNEL void ray_images_kernel(Index first_block, Job<T> job, Prepared<T> prepared,
-                                 Tiling tiling) {
+                                 const T* transposed, Tiling tiling) {
   __shared__ AlignedView<T> view;
   const Tile tile = tiling.at(first_block + blockIdx.x, {0, job.scan.views});
   stage(&view, prepared.views + tile.view);
   __syncthreads();
-  for_each_path(job, view, tiling, tile, Sum::volume_halo, [&](const Path<T>& path) {
+  for_each_path(job, transposed, view, tiling, tile, Sum::volume_halo, [&](const Path<T>& path) {
     const auto add_to_image = [&](Index image, T part) {
       const T total = lane_sum(part, path.lanes);
       const Index pixel = job.scan.pixel(path.row, tile.view, path.col);
@@ -40,13 +41,14 @@ TM_KERNEL void ray_images_kernel(Index first_block, Job<T> job, Prepared<T> prep
 
 template <class Sum, class T>
 TM_KERNEL void ray_gradient_kernel(Index first_block, Job<T> job, Prepared<T> prepared,
-                                   Tiling tiling, Batch batch, Change<T>* patches) {
+                                   const T* transposed, Tiling tiling, Batch batch,
+                                   Change<T>* patches) {
   __shared__ AlignedView<T> view;
   const Tile tile = tiling.at(first_block + blockIdx.x, batch);
   stage(&view, prepared.views + tile.view);
   __syncthreads();
   Change<T> total{};
-  for_each_path(job, view, tiling, tile, Sum::volume_halo, [&](const Path<T>& path) {
+  for_each_path(job, transposed, view, tiling, tile, Sum::volume_halo, [&](const Path<T>& path) {
     const Sum sum = sum_along<Sum>(path, view);
     if (!path.active) return;
     const auto pixel = path.template pixel<Sum::detector_halo != 0>(Image<T>::of(job, tile.view));
@@ -64,13 +66,13 @@ TM_KERNEL void ray_spread_kernel(Index first_block, Job<T> job, Prepared<T> prep
   stage(&view, prepared.views + tile.view);
   __syncthreads();
   int state = sums.open(0);
-  for_each_path(job, view, tiling, tile, 0, [&](const Path<T>& path) {
+  for_each_path<T>(job, nullptr, view, tiling, tile, 0, [&](const Path<T>& path) {
     const auto pixel =
         path.template pixel<Spread::detector_halo != 0>(Image<T>::of(job, tile.view));
     const Spread spread(view, path.ray, pixel, prepared.motions + tile.view * job.directions);
-    path.march([&](const Ray<T>& ray, T k, const Plane<T>& plane) {
+    path.march([&](const Ray<T>& ray, T k, const auto& plane) {
       const Cell<T> cell = spread.cell(view, ray, k);
-      const Voxels<T> voxels = plane.at(cell.a, cell.b);
+      const auto voxels = plane.at(cell.a, cell.b);
       const auto add = [&](int da, int db, T value) {
         if (voxels.inside(0, da, db) & (value != T(0)))
           sums.add(state, voxels.offset(0, da, db), value);
@@ -86,15 +88,16 @@ template <class Sum, bool derivatives, class T>
 void ray_images(const Queue& queue, const Job<T>& job, const Prepared<T>& prepared) {
   const Tiling tiling = Tiling::of(job.scan, 0);
   queue.launch(ray_images_kernel<Sum, derivatives, T>, job.scan.views * tiling.count(), job,
-               prepared, tiling);
+               prepared, transposed_volume(queue, job), tiling);
 }
 
 template <class Sum, class T>
 void ray_gradient(const Queue& queue, const Job<T>& job, const Prepared<T>& prepared) {
   const Tiling tiling = Tiling::of(job.scan, Sum::detector_halo);
+  const T* transposed = transposed_volume(queue, job);
   sum_patches(queue, job, tiling.count(), [&](const Batch& batch, Change<T>* patches) {
-    queue.launch(ray_gradient_kernel<Sum, T>, batch.count * tiling.count(), job, prepared, tiling,
-                 batch, patches);
+    queue.launch(ray_gradient_kernel<Sum, T>, batch.count * tiling.count(), job, prepared,
+                 transposed, tiling, batch, patches);
   });
 }
 

@@ -1,9 +1,9 @@
 // How a block's threads share the rays of one tile of one view.
 //
-// The lanes of a warp should touch voxels that are neighbours along x. If the rays cross x, a lane
-// takes a ray, lanes lie along the detector axis that is closer to x, and all march in step. If the
-// rays run along x, eight lanes share a ray and take every eighth plane, which is one 32-byte
-// sector of floats. So no direction needs a transposed copy of the volume.
+// The lanes of a warp should touch voxels that are neighbours in memory. If the rays cross x, a
+// lane takes a ray, lanes lie along the detector axis that is closer to x, and all march in step.
+// Rays that run along x do the same in a transposed copy of the volume. Without one, eight lanes
+// share such a ray and take every eighth plane, which is one 32-byte sector of floats.
 #pragma once
 
 #include "arrays.cuh"
@@ -50,7 +50,8 @@ struct Path {
   bool active;  // whether the ray exists
   int lanes;    // how many share it
   int first, end;
-  Volume<T> volume;  // in the order of the march
+  int inner_first, inner_end;  // where no ray of the warp is near a face of the volume
+  Volume<T> volume;            // in the order of the march
   T middle;
 
   TM_DEVICE bool leads() const { return active && (threadIdx.x & (lanes - 1)) == 0; }
@@ -58,7 +59,13 @@ struct Path {
   // Calls visit(ray, k, plane). A source in the volume gets a loop of its own, to spare the others.
   template <class Visit>
   TM_DEVICE void march(Visit&& visit) const {
-    ray.clipped ? march<true>(visit) : march<false>(visit);
+    int plane = first;
+    if (ray.clipped) return march<true, true>(plane, end, visit);
+#pragma unroll 1
+    for (int stop = minimum(inner_first, end); plane < end; stop = end) {
+      march<false, true>(plane, stop, visit);
+      march<false, false>(plane, minimum(inner_end, end), visit);
+    }
   }
 
   // The projections at the ray's pixel, with central differences if asked.
@@ -70,53 +77,81 @@ struct Path {
   }
 
  private:
-  template <bool clipped, class Visit>
-  TM_DEVICE void march(Visit&& visit) const {
+  template <bool clipped, bool checks, class Visit>
+  TM_DEVICE void march(int& plane, int stop, Visit&& visit) const {
     Ray<T> known = ray;
     known.clipped = clipped;
-    T k = T(first) - middle;
+    T k = T(plane) - middle;
 #pragma unroll 1
-    for (int plane = first; plane < end; plane += lanes, k += T(lanes))
-      visit(known, k, Plane<T>{volume, plane});
+    for (; plane < stop; plane += lanes, k += T(lanes))
+      visit(known, k, Plane<T, checks>{volume, plane});
   }
 };
 
-// The range of k in which `at + k slope` is near enough to [0, size) for a cell to reach in.
+// The range of k in which `at + k slope` lies between the first voxel and the last, or up to
+// `margin` beyond them.
 template <class T>
-TM_DEVICE Pair<T> passage(T at, T slope, int size, int halo) {
+TM_DEVICE Pair<T> passage(T at, T slope, int size, T margin) {
   const T rate = T(1) / (abs(slope) > T(1e-12) ? slope : T(1e-12));
-  const T a = (T(-1.5) - T(halo) - at) * rate, b = (T(size + halo) + T(0.5) - at) * rate;
+  const T a = (-margin - at) * rate, b = (T(size - 1) + margin - at) * rate;
   return {minimum(a, b), maximum(a, b)};
+}
+
+// The same along both axes, as planes from `low` up to `high`.
+template <class T>
+TM_DEVICE Pair<int> planes_within(const Path<T>& path, T margin, int low, int high) {
+  const Pair<T> a = passage(path.ray.a, path.ray.slope_a, path.volume.size.y, margin);
+  const Pair<T> b = passage(path.ray.b, path.ray.slope_b, path.volume.size.x, margin);
+  return {to_index(clamp(maximum(a.low, b.low) + path.middle, T(low), T(high))),
+          to_index(clamp(minimum(a.high, b.high) + path.middle + T(1), T(low), T(high)))};
+}
+
+// The planes in which any model's cell and its halo exist. The guess is put to the test at both
+// ends, in the arithmetic of the march, which is exact in k and monotonic in the position.
+template <class T>
+TM_DEVICE Pair<int> inner_planes(const Path<T>& path, int halo) {
+  const Vec3<int> size = path.volume.size;
+  const Pair<int> guess = planes_within(path, T(-2.5) - T(halo), halo, size.z - halo);
+  const auto holds = [&](int plane) {
+    const T k = T(plane) - path.middle, margin = T(halo) + T(0.25);
+    const T a = path.ray.a + k * path.ray.slope_a, b = path.ray.b + k * path.ray.slope_b;
+    return minimum(a, b) > margin && a < T(size.y - 2) - margin && b < T(size.x - 2) - margin;
+  };
+  const bool is_small = maximum(size.z, maximum(size.y, size.x)) < 1 << 18 &&
+                        Index(size.z) * size.y * size.x < Index(1) << 32;
+  const bool is_right = is_small && guess.low >= halo && holds(guess.low) && holds(guess.high - 1);
+  return is_right ? guess : Pair<int>{0, 0};
 }
 
 // Sets the planes of a path: from where the warp's first ray enters to where its own leaves.
 template <class T>
 TM_DEVICE void find_planes(Path<T>& path, int halo) {
-  const Ray<T>& ray = path.ray;
-  const Vec3<int> size = path.volume.size;
-  const Pair<T> a = passage(ray.a, ray.slope_a, size.y, halo);
-  const Pair<T> b = passage(ray.b, ray.slope_b, size.x, halo);
-  const T low = T(-halo), high = T(size.z + halo);
-  const int first = to_index(clamp(maximum(a.low, b.low) + path.middle, low, high));
-  const int end = to_index(clamp(minimum(a.high, b.high) + path.middle + T(1), low, high));
+  const auto [first, end] = planes_within(path, T(1.5) + T(halo), -halo, path.volume.size.z + halo);
   const bool hits = path.active && first < end;
   constexpr int kNever = 1 << 30;
   const int start = warp_minimum(hits ? first : kNever);
   // Rounding down aligns a group's reads. Planes before the volume read as zero.
   path.first = (start & -path.lanes) + int(threadIdx.x & (path.lanes - 1));
   path.end = hits ? end : -kNever;
+  const Pair<int> inner = inner_planes(path, halo);
+  path.inner_first = -warp_minimum(hits ? -inner.low : kNever);
+  path.inner_end = warp_minimum(hits ? inner.high : kNever);
 }
 
 // Calls visit(path) for the rays of a tile. Whole warps make each call, so it may shuffle.
+// `transposed` may be null.
 template <class T, class Visit>
-TM_DEVICE void for_each_path(const Job<T>& job, const View<T>& view, const Tiling& tiling,
-                             const Tile& tile, int volume_halo, Visit&& visit) {
+TM_DEVICE void for_each_path(const Job<T>& job, const T* transposed, const View<T>& view,
+                             const Tiling& tiling, const Tile& tile, int volume_halo,
+                             Visit&& visit) {
   const int end_row = int(job.scan.rows) + tiling.halo, end_col = int(job.scan.cols) + tiling.halo;
   const T middle_row = T(0.5) * T(tile.row + minimum(tile.row + tiling.height, end_row) - 1);
   const T middle_col = T(0.5) * T(tile.col + minimum(tile.col + tiling.width, end_col) - 1);
   const bool along_x = major_axis(view, middle_row, middle_col) == T(2);
-  const bool by_rows = !along_x && abs(view.origin.per_row.x) > abs(view.origin.per_col.x);
-  const int lanes = along_x ? 8 : 1, line = by_rows ? tiling.height : tiling.width;
+  const int lanes = along_x && !transposed ? 8 : 1, fastest = along_x ? 1 : 2;
+  const bool by_rows =
+      lanes == 1 && abs(view.origin.per_row[fastest]) > abs(view.origin.per_col[fastest]);
+  const int line = by_rows ? tiling.height : tiling.width;
   const Volume<T> volume = Volume<T>::of(job);
 #pragma unroll 1
   for (int slot = threadIdx.x / lanes; slot < kThreads; slot += kThreads / lanes) {
@@ -129,6 +164,8 @@ TM_DEVICE void for_each_path(const Job<T>& job, const View<T>& view, const Tilin
     path.ray = make_ray(view, major, T(path.row), T(path.col));
     path.lanes = lanes;
     path.volume = {volume.data, to_march(major, volume.size), to_march(major, volume.stride)};
+    if (major == 2 && transposed)
+      path.volume.data = transposed, path.volume.stride = {volume.size.y, volume.stride.z, 1};
     path.middle = view.middle[major];
     find_planes(path, volume_halo);
     visit(path);

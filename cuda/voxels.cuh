@@ -37,12 +37,24 @@ TM_KERNEL void voxel_gather_kernel(Index first_block, Job<T> job, Prepared<T> pr
       for (int n = 0; n < count; ++n) {
         const View<T> view = views[n];
         const Image<T> image = Image<T>::of(job, first + n);
+        Shadow<T> shadows[kTurns];
+        bool is_inside = kTurns > 1;  // only plain interpolation is known to reach no further
 #pragma unroll
         for (int turn = 0; turn < kTurns; ++turn) {
           const Vec3<T> position{corner.z, corner.y + T(turn * kWarps), corner.x};
-          const Shadow<T> shadow = cast_shadow<typename Gather::Model>(view, position);
-          const T value = Gather::get(view, shadow, image, motions[n]);
-          if (shadow.magnification > T(0)) totals[turn] += value;
+          const Shadow<T>& s = shadows[turn] = cast_shadow<typename Gather::Model>(view, position);
+          is_inside &= image.surrounds(s.row, s.col) & (s.magnification > T(0));
+        }
+        if (is_inside) {
+#pragma unroll
+          for (int turn = 0; turn < kTurns; ++turn)
+            totals[turn] += Gather::get(view, shadows[turn], UncheckedImage<T>{image}, motions[n]);
+          continue;
+        }
+#pragma unroll
+        for (int turn = 0; turn < kTurns; ++turn) {
+          const T value = Gather::get(view, shadows[turn], image, motions[n]);
+          if (shadows[turn].magnification > T(0)) totals[turn] += value;
         }
       }
     }

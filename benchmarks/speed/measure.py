@@ -41,7 +41,9 @@ class Bench:
         if key not in self.results:
             name = "alone" if alone or not memory.can_restart(self.device) else task.process
             if name not in self.children:
-                self.children[name] = _Child(self.device, self.memory_gb, getattr(task, "build", ""))
+                self.children[name] = _Child(
+                    self.device, self.memory_gb, getattr(task, "build", "")
+                )
             result = self.results[key] = self.children[name].perform(task, self.time_limit)
             if name == "alone" or result.failure:
                 self.children.pop(name).close()

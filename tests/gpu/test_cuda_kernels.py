@@ -47,6 +47,22 @@ def test_several_bricks_stages_and_rounds_of_directions_match_the_cpu(on_gpu, ca
         assert_agree(scan.solve(*case), expected, torch.float64)
 
 
+@pytest.mark.parametrize("cone", [True, False])
+@pytest.mark.parametrize("views", [7, 8])
+@pytest.mark.parametrize(
+    "case", [case for case in CASES if case[0] in ("joseph", "siddon")], ids=name
+)
+def test_the_interior_matches_the_cpu_with_and_without_the_transposed_copy(
+    on_gpu, case, views, cone
+):
+    """Rays so close together that whole warps are far from the faces. Eight views get the copy."""
+    scan = problem((33, 37, 40), (5, 9), views, cone=cone)
+    scan.views.vectors[:, 2:] *= 0.3
+    expected = scan.solve(*case)
+    with on_gpu():
+        assert_agree(scan.solve(*case), expected, torch.float64)
+
+
 @settings(max_examples=150)
 @given(
     case=st.sampled_from(CASES),
