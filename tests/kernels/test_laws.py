@@ -144,6 +144,26 @@ def test_the_adjoint_holds_along_faces_and_diagonals(model, size):
     assert_equal_sums(A(x) * y, A.T(y) * x)
 
 
+@pytest.mark.parametrize("model", ["joseph", "voxel", "footprint"])
+@pytest.mark.parametrize("pixel", [0.3, 1.1, 5.0])
+def test_the_adjoint_holds_for_long_lines_and_any_size_of_pixel(model, pixel):
+    """Lines of several runs, partly on the detector, and footprints from a dot to many strokes."""
+    angles = torch.tensor([0.02, 0.7, 1.55])[:, None] * torch.tensor([1.0, 0.03, -0.02])
+    rest = tm.cone_vec(
+        shape=(round(12 / pixel), round(700 / pixel)),
+        src_pos=(0, -900, 0),
+        det_pos=(0, 300, 0),
+        det_v=(pixel, 0, 0),
+        det_u=(0, 0, pixel),
+    )
+    volume = tm.Volume((6, 21, 590), (0, 0, 0), torch.eye(3))
+    A = tm.operator(volume, tm.Pose(rotation=angles) * rest, model=model)
+    x, y = random(*A.domain_shape, seed=0), random(*A.range_shape, seed=1)
+    assert_equal_sums(A(x) * y, x * A.T(y))
+    assert distance(A(x.float()), A(x)) < 1e-3
+    assert distance(A.T(y.float()), A.T(y)) < 1e-3
+
+
 @pytest.mark.parametrize("model", ["joseph", "footprint"])
 def test_voxels_beyond_32_bit_offsets_are_reached(model):
     try:
