@@ -1,27 +1,35 @@
 """Check that no inline function can get its instruction set from the order of linking.
 
 An object holds a copy of each inline function that it did not inline, and the linker keeps any one
-copy. So whatever an object for AVX defines for other objects must have the instruction set in its
-name. That covers what it defines; what it only calls then comes from baseline code.
+copy. So a function that an object for AVX offers to other objects must either have the instruction
+set in its name, or use none of its instructions.
 """
 
 import argparse
-import os
 import re
 import subprocess
 import sys
 from pathlib import Path
 
+# What -mavx2, -mfma and -mavx512* let a compiler use: these few, and all that start with v or k.
+_BEYOND_BASELINE = re.compile(r"^\s*[0-9a-f]+:\s+([vk]\w+|popcnt|crc32|fisttp)", re.MULTILINE)
 
-def shared_functions(path, isa):
-    """The object's external functions whose mangled names lack the namespace of ``isa``."""
-    listing = subprocess.check_output([os.environ.get("NM", "nm"), "-P", "-g", path], text=True)
-    symbols = [line.split()[:2] for line in listing.splitlines()]
-    functions = [name for name, kind in symbols if kind in "TW"]
-    if not any(isa in name for name in functions):
-        sys.exit(f"{path} defines no kernels.")
-    # Clang's helper only calls std::terminate.
-    return [name for name in functions if isa not in name and "__clang_call_terminate" not in name]
+
+def faults(path, isa):
+    """The mangled names of the functions in one object that break the rule."""
+    symbols = map(str.split, _output("nm", "--portability", "--extern-only", path).splitlines())
+    external = {name for name, kind, *_ in symbols if kind in "TW"}
+    listing = _output("objdump", "--disassemble", "--no-show-raw-insn", path)
+    _, *parts = re.split(r"^[0-9a-f]+ <(.+)>:$", listing, flags=re.MULTILINE)
+    code = zip(parts[::2], parts[1::2], strict=True)
+    beyond = {name for name, text in code if name in external and _BEYOND_BASELINE.search(text)}
+    if not beyond:
+        sys.exit(f"{path} offers no function for {isa}, so this check has misread it.")
+    return sorted(name for name in beyond if isa not in name)
+
+
+def _output(*command):
+    return subprocess.check_output(command, text=True)
 
 
 def main():
@@ -29,15 +37,15 @@ def main():
     parser.add_argument("build", type=Path, help="CMake's build directory")
     build = parser.parse_args().build
     objects = [path for path in build.rglob("avx*.dir/**/*") if path.suffix in (".o", ".obj")]
-    faults = [
+    found = [
         f"{path.relative_to(build)}: {name}"
         for path in objects
-        for name in shared_functions(path, re.findall(r"(avx\d+)_\w+\.dir", str(path))[-1])
+        for name in faults(path, re.findall(r"(avx\d+)_\w+\.dir", str(path))[-1])
     ]
-    if faults:
-        advice = "Use Buffer for std::vector, or mark the function TM_FN: see csrc/cpu/buffer.h."
-        sys.exit("\n".join(["These functions are shared with other objects:", *faults, advice]))
-    print(f"{len(objects)} objects for AVX share no function with the others")
+    if found:
+        advice = "Use Buffer for std::vector (see csrc/cpu/buffer.h), or mark the function TM_FN."
+        sys.exit("\n".join(["A processor without AVX might be given these:", *found, advice]))
+    print(f"{len(objects)} objects for AVX share none of its instructions with the others")
 
 
 if __name__ == "__main__":
