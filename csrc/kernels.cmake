@@ -38,6 +38,7 @@ function(add_kernels isa real)
     list(APPEND flags --param=sra-max-scalarization-size-Ospeed=8192)
   elseif(CMAKE_CXX_COMPILER_FRONTEND_VARIANT STREQUAL "MSVC")
     list(TRANSFORM flags PREPEND /clang:)
+    list(APPEND flags /Ob2)  # which a debug build turns off: see cpu/buffer.h
   endif()
   add_library(${target} OBJECT ${kernel_sources})
   target_include_directories(${target} PRIVATE ${csrc})

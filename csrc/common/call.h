@@ -53,7 +53,7 @@ struct Job {
   double* tangents;
   Index directions;
 
-  static Job of(const Call& call) {
+  static TM_FN Job of(const Call& call) {
     return {call.scan, static_cast<T*>(call.volume), static_cast<T*>(call.projections),
             call.tangents, call.directions};
   }

@@ -18,7 +18,7 @@ struct Lattices {
   T *nodes, *inverse, *gradient;
   bool grows;
 
-  static Lattices of(const Deformation& d) {
+  static TM_FN Lattices of(const Deformation& d) {
     return {d.lattice, static_cast<T*>(d.nodes), static_cast<T*>(d.inverse),
             static_cast<T*>(d.gradient), d.grows};
   }

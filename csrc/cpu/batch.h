@@ -2,16 +2,15 @@
 // each task short enough for Ctrl-C.
 #pragma once
 
-#include <vector>
-
 #include "common/call.h"
+#include "cpu/buffer.h"
 
 namespace tomo::cpu::TM_ISA {
 
 template <class T>
 struct Batch {
   Index first;
-  std::vector<View<T>> views;
+  Buffer<View<T>> views;
 
   Index size() const { return Index(views.size()); }
 
@@ -35,7 +34,7 @@ void for_each_batch(const Job<T>& job, Index most, Visit&& visit) {
 // Sums the tasks' moments, (views, tasks), in a fixed order, whichever threads made them.
 template <class T>
 void store_gradients(const Job<T>& job, const Batch<T>& batch,
-                     const std::vector<Change<double>>& partial) {
+                     const Buffer<Change<double>>& partial) {
   const Index tasks = Index(partial.size()) / batch.size();
   for (Index view = 0; view < batch.size(); ++view) {
     Change<double> total{};

@@ -5,8 +5,8 @@
 #pragma once
 
 #include <algorithm>
-#include <vector>
 
+#include "cpu/buffer.h"
 #include "cpu/pairs.h"
 #include "cpu/passage.h"
 #include "models/ray.h"
@@ -110,7 +110,7 @@ class Brick {
   }
 
   // With room for the vectors that straddle the end.
-  static void grow(std::vector<T>& array, Index count) {
+  static void grow(Buffer<T>& array, Index count) {
     if (Index(array.size()) < count + 2 * V::size) array.resize(count + 2 * V::size);
   }
 
@@ -198,7 +198,7 @@ class Brick {
     }
   }
 
-  std::vector<T> data_, differences_;
+  Buffer<T> data_, differences_;
   Region region_;
   Window<T> window_;
   Index first_, plane_pitch_;

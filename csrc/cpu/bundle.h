@@ -2,9 +2,9 @@
 #pragma once
 
 #include <limits>
-#include <vector>
 
 #include "common/call.h"
+#include "cpu/buffer.h"
 #include "cpu/lanes.h"
 #include "cpu/passage.h"
 #include "cpu/prefetcher.h"
@@ -61,8 +61,8 @@ class Bundle {
     bool is_inside;
   };
 
-  std::vector<Packet<T>> packets;
-  std::vector<Hit> hits;
+  Buffer<Packet<T>> packets;
+  Buffer<Hit> hits;
 
   // Bit m is set if some ray of the tile has the major axis m.
   static int major_axes(const View<T>& view, const Tile& tile) {
@@ -187,8 +187,8 @@ class Bundle {
             bounds(first_b, last_b)};
   }
 
-  std::vector<Course<V>> courses_;
-  std::vector<Hit> next_hits_;
+  Buffer<Course<V>> courses_;
+  Buffer<Hit> next_hits_;
   int major_;
 };
 

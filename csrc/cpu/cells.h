@@ -1,8 +1,7 @@
 // The arrays that the deformed models read and write, a few neighbouring values at a time.
 #pragma once
 
-#include <vector>
-
+#include "cpu/buffer.h"
 #include "cpu/pairs.h"
 #include "models/bilinear.h"
 #include "models/deformed_rays.h"
@@ -147,7 +146,7 @@ class Cells {
               data_.data() + kStride * ((z + padding_) * cells_ + (y + 2) * pitch_ + 2));
   }
 
-  std::vector<T> data_;
+  Buffer<T> data_;
   T* array_;
   Vec3<Index> size_;
   Index row_stride_, padding_, pitch_, cells_;

@@ -4,6 +4,7 @@
 #include "common/deformed.h"
 
 #include "cpu/batch.h"
+#include "cpu/buffer.h"
 #include "cpu/cells.h"
 #include "cpu/kernels.h"
 
@@ -25,7 +26,7 @@ class Backend {
     if (operation == Operation::backproject) return spread_rays();
     const Scan& scan = job_.scan;
     const Index planes = slab_planes(), bands = parts(scan.rows, kBandRows);
-    std::vector<Change<double>> moments(scan.views);
+    Buffer<Change<double>> moments(scan.views);
     Read copy;
     for (Index first = 0; first < scan.shape.z; first += planes) {
       const Pair<Index> slab{first, minimum(first + planes, scan.shape.z)};
@@ -116,9 +117,7 @@ class Backend {
   }
 
  private:
-  TM_NOINLINE View<T> prepared(Index view) const {
-    return prepare_view<T>(job_.scan, view);
-  }
+  TM_NOINLINE View<T> prepared(Index view) const { return prepare_view<T>(job_.scan, view); }
 
   // Rays near a slab's faces are followed for its neighbour too, so slabs are thick.
   Index slab_planes() const {
@@ -181,14 +180,14 @@ class Backend {
   void gather_voxels() {
     const Scan& scan = job_.scan;
     const Index most = clamp<Index>((1 << 21) / (scan.rows * scan.cols), 1, 8);
-    std::vector<Read> copies(most);
-    std::vector<typename Read::Layout> images(most);
+    Buffer<Read> copies(most);
+    Buffer<typename Read::Layout> images(most);
     for_each_batch(job_, most, [&](const Batch<T>& batch) {
       team_.run(batch.size(), [&](Index n, int) {
         images[n] = copies[n].of_image(job_.projections, scan, batch.first + n);
       });
       team_.run(scan.shape.z, [&](Index z, int) {
-        std::vector<V> totals(scan.shape.y);
+        Buffer<V> totals(scan.shape.y);
         for (Index x = 0; x < scan.shape.x; x += V::size) {
           std::fill(totals.begin(), totals.end(), V(0));
           for (Index n = 0; n < batch.size(); ++n) {

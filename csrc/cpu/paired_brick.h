@@ -2,8 +2,7 @@
 // the part of each plane that they touch is filled.
 #pragma once
 
-#include <vector>
-
+#include "cpu/buffer.h"
 #include "cpu/passage.h"
 #include "cpu/prefetcher.h"
 #include "cpu/spots.h"
@@ -181,7 +180,7 @@ class PairedBrick {
     return four;
   }
 
-  std::vector<V> data_;
+  Buffer<V> data_;
   Region cells_;
   Index pitch_, plane_pitch_;
 };

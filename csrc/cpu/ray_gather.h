@@ -3,6 +3,7 @@
 
 #include "cpu/batch.h"
 #include "cpu/brick.h"
+#include "cpu/buffer.h"
 #include "cpu/bundle.h"
 #include "cpu/paired_brick.h"
 #include "cpu/team.h"
@@ -81,7 +82,7 @@ class Marcher {
 
   Bundle<T> bundle_;
   Voxels brick_;
-  std::vector<Sum> sums_;
+  Buffer<Sum> sums_;
 };
 
 constexpr Index kViewsPerMarch = 256;
@@ -91,8 +92,8 @@ void ray_images(Team& team, const Job<T>& job) {
   using V = Lanes<T>;
   const Scan& scan = job.scan;
   const Tiling tiles{scan.rows, scan.cols, 0};
-  std::vector<Marcher<Sum, T>> marchers(team.size());
-  std::vector<Change<T>> motions;
+  Buffer<Marcher<Sum, T>> marchers(team.size());
+  Buffer<Change<T>> motions;
   for_each_batch(job, kViewsPerMarch, [&](const Batch<T>& batch) {
     motions.clear();
     for (Index view = 0; view < batch.size(); ++view)
@@ -122,8 +123,8 @@ template <class Sum, class T>
 void ray_gradient(Team& team, const Job<T>& job) {
   using V = Lanes<T>;
   const Tiling tiles{job.scan.rows, job.scan.cols, Sum::detector_halo};
-  std::vector<Marcher<Sum, T>> marchers(team.size());
-  std::vector<Change<double>> partial;
+  Buffer<Marcher<Sum, T>> marchers(team.size());
+  Buffer<Change<double>> partial;
   for_each_batch(
       job, clamp<Index>(65536 / tiles.count(), 1, kViewsPerMarch), [&](const Batch<T>& batch) {
         partial.resize(batch.size() * tiles.count());

@@ -4,6 +4,7 @@
 
 #include "cpu/batch.h"
 #include "cpu/brick.h"
+#include "cpu/buffer.h"
 #include "cpu/bundle.h"
 #include "cpu/team.h"
 
@@ -69,8 +70,8 @@ class Spreader {
 template <class Spread, class T>
 void ray_spread(Team& team, const Job<T>& job) {
   const Tiling tiles{job.scan.rows, job.scan.cols, Spread::detector_halo};
-  std::vector<Spreader<Spread, T>> spreaders(team.size());
-  std::vector<int> axes;
+  Buffer<Spreader<Spread, T>> spreaders(team.size());
+  Buffer<int> axes;
   for_each_batch(job, clamp<Index>(4096 / tiles.count(), 1, 64), [&](const Batch<T>& batch) {
     axes.resize(batch.size() * tiles.count());
     team.run(Index(axes.size()), [&](Index i, int) {

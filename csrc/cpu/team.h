@@ -27,7 +27,7 @@ class Team {
   }
 
  private:
-  // A std::function would bring inline functions that all instruction sets share.
+  // A std::function would bring inline functions that all instruction sets share: see buffer.h.
   void run(Index count, const void* task, void (*call)(const void*, Index, int));
   void check_now_and_then();
 

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "cpu/batch.h"
+#include "cpu/buffer.h"
 #include "cpu/casts.h"
 #include "cpu/images.h"
 #include "cpu/team.h"
@@ -121,7 +122,7 @@ template <class Scheme, class T>
 void voxel_gradient(Team& team, const Job<T>& job) {
   const Blocks blocks(with_halo(job.scan.shape, Scheme::volume_halo));
   PaddedImages<T, Scheme::Model::differentiable, Scheme::detector_halo != 0> images(job.scan);
-  std::vector<Change<double>> partial;
+  Buffer<Change<double>> partial;
   for_each_batch(job, images.capacity(), [&](const Batch<T>& batch) {
     images.load(team, job, batch);
     partial.resize(batch.size() * blocks.count());

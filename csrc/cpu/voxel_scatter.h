@@ -4,6 +4,7 @@
 #pragma once
 
 #include "cpu/batch.h"
+#include "cpu/buffer.h"
 #include "cpu/casts.h"
 #include "cpu/pairs.h"
 #include "cpu/team.h"
@@ -105,7 +106,7 @@ class Band {
   }
 
  private:
-  std::vector<T> data_;
+  Buffer<T> data_;
   Window<T> window_;
   Index first_, end_, cols_;
 };
@@ -129,7 +130,7 @@ void voxel_splat(Team& team, const Job<T>& job) {
   const Index rows = band_rows(scan, team.size(), Canvas::kPixelBytes);
   const Index count = parts(scan.rows, rows);
   const Region region = with_halo(scan.shape, Splat::volume_halo);
-  std::vector<Canvas> bands(team.size());
+  Buffer<Canvas> bands(team.size());
   for_each_batch(job, 256, [&](const Batch<T>& batch) {
     for (Index done = 0; done == 0 || done < job.directions; done += maximum(channels - 1, 1)) {
       team.run(batch.size() * count, [&](Index task, int thread) {

@@ -116,9 +116,9 @@ template <class T>
 TM_FN FieldLength<T> field_length(const PixelField<T>& field, const Affine<double>& metric) {
   Vec3<double> first = field.first.template as<double>(), row = field.per_row.template as<double>();
   const Vec3<double> col = field.per_col.template as<double>();
-  const auto size = [&](const Vec3<double>& v) { return sqrt(dot(metric.linear(v), v)); };
+  const auto size = [&](const Vec3<double>& v) TM_INLINE { return sqrt(dot(metric.linear(v), v)); };
   // Removes the part of v along an axis, and returns its length.
-  const auto remove = [&](Vec3<double>& v, const Vec3<double>& axis) {
+  const auto remove = [&](Vec3<double>& v, const Vec3<double>& axis) TM_INLINE {
     if (!(size(axis) > 0)) return 0.0;
     const double part = dot(metric.linear(axis), v) / size(axis);
     v = v - (part / size(axis)) * axis;
@@ -179,7 +179,7 @@ TM_FN void prepare_pivots(View<T>& view, const Frame& frame) {
 
 template <class T>
 TM_FN Cylinder<T> prepare_cylinder(const Frame& frame, const Scan& scan) {
-  const auto from_source = [&](const Vec3<double>& slope) -> Linear<T> {
+  const auto from_source = [&](const Vec3<double>& slope) TM_INLINE -> Linear<T> {
     return {slope.as<T>(), T(-dot(slope, frame.apex))};
   };
   const Vec3<double> sag = frame.coordinates(frame.sag);
