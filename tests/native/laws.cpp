@@ -65,6 +65,8 @@ struct Projector {
   Values vectors;
   bool cone = true, double_precision = true;
   int threads = 1;
+  Lattice lattice{};
+  Values nodes{};  // of a deformation
 
   struct Arrays {
     Values volume, images, tangents;
@@ -105,6 +107,9 @@ struct Projector {
   Arrays run_as(Operation operation, Scheme scheme, Arrays& arrays) const {
     std::vector<T> volume(arrays.volume.begin(), arrays.volume.end());
     std::vector<T> images(arrays.images.begin(), arrays.images.end());
+    std::vector<T> shifts(nodes.begin(), nodes.end()), inverse(nodes.size());
+    Deformation deformation{};
+    if (!nodes.empty()) deformation = {lattice, shifts.data(), inverse.data(), nullptr, true};
     Values metrics;
     for (Index view = 0; view < kViews; ++view)
       metrics.insert(metrics.end(), {1, 0, 0, 0, 1, 0, 0, 0, 1});
@@ -113,7 +118,7 @@ struct Projector {
                     cone,         vectors.data(), metrics.data(), curved};
     cpu::Team team(threads, [] {});
     set->run(team, {operation, kernel, scheme, sizeof(T) == 8, scan, volume.data(), images.data(),
-                    arrays.tangents.data(), arrays.tangents.empty() ? 0 : 1});
+                    arrays.tangents.data(), arrays.tangents.empty() ? 0 : 1, deformation});
     return {Values(volume.begin(), volume.end()), Values(images.begin(), images.end()),
             arrays.tangents};
   }
@@ -122,6 +127,8 @@ struct Projector {
 bool is_separable(Kernel kernel) {
   return kernel == Kernel::distance || kernel == Kernel::footprint;
 }
+
+bool is_differentiable(Kernel kernel) { return kernel != Kernel::siddon && !is_separable(kernel); }
 
 // Parallel rays along y, through the centres of the voxels.
 void test_chords(const cpu::InstructionSet& set, Kernel kernel, const std::string& name) {
@@ -150,7 +157,7 @@ void test_derivatives(const Projector& A, const Values& x, const Values& y,
   Projector single = A, ahead = A, behind = A;
   single.double_precision = false;
   for (const Scheme scheme : {Scheme::exact, Scheme::volume, Scheme::detector}) {
-    if (scheme == Scheme::exact && (A.kernel == Kernel::siddon || is_separable(A.kernel))) continue;
+    if (scheme == Scheme::exact && !is_differentiable(A.kernel)) continue;
     const Values found = A.derivatives(scheme, x, y, tangent);
     expect(near(found, Values(found.size(), found[0]), 1e-9), name + " has one derivative");
     expect(near(single.derivatives(scheme, x, y, tangent), found, 2e-3),
@@ -161,6 +168,26 @@ void test_derivatives(const Projector& A, const Values& x, const Values& y,
     behind.vectors = combined(A.vectors, -step, tangent);
     const double change = inner(y, combined(ahead.project(x), -1, behind.project(x)));
     expect(near(found[0], change / (2 * step), 1e-4), name + " matches finite differences");
+  }
+}
+
+// An object that is displaced alike everywhere looks as if the scanner had moved the other way.
+void test_deformation(const Projector& A, const Values& x, const Values& y,
+                      const std::string& name) {
+  const double shift[] = {1, -2, 1};
+  Projector deformed = A, moved = A;
+  deformed.lattice = {{8, 9, 11}, {4, 4, 4}, {2, 2, 2}, {2, 2, 2}};
+  for (Index node = 0; node < kViews * deformed.lattice.count(); ++node)
+    deformed.nodes.insert(deformed.nodes.end(), {shift[0], shift[1], shift[2], 0});
+  for (std::size_t first = 0; first < A.vectors.size(); first += A.vectors.size() / kViews)
+    for (int i = 0; i < 6; ++i) moved.vectors[first + i] -= shift[i % 3];
+  const Values forward = moved.project(x), back = moved.backproject(y);
+  for (const bool double_precision : {false, true}) {
+    deformed.double_precision = double_precision;
+    const double tolerance = double_precision ? 1e-9 : 1e-4;
+    expect(near(deformed.project(x), forward, tolerance) &&
+               near(deformed.backproject(y), back, tolerance),
+           name + " follows a uniform deformation");
   }
 }
 
@@ -177,6 +204,7 @@ void test_cone_beam(const Projector& A, const std::string& name) {
   expect(near(other.project(x), forward, 1e-4) && near(other.backproject(y), back, 1e-4),
          name + " agrees in float32");
   test_derivatives(A, x, y, name);
+  if (is_differentiable(A.kernel)) test_deformation(A, x, y, name);
 }
 
 }  // namespace
