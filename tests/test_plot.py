@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from matplotlib import pyplot
 
 import tomomotion as tm
 
@@ -55,3 +56,15 @@ def test_the_motion_of_a_fit_has_bands_and_shades_its_doubtful_views():
     (shade,) = panel.patches
     corners = shade.get_patch_transform().transform(shade.get_path().vertices)[:, 0]
     assert (corners.min(), corners.max()) == (1.5, 3.5)
+
+
+def test_a_deformation_shows_its_signals_and_moves_a_slice():
+    vg, x = tm.Volume(6, (0, 0, 0), np.eye(3)), np.random.default_rng(0).random((6, 6, 6))
+    lift = tm.Deformation(np.full((1, 2, 2, 2, 3), (2, 0, 0)), [[0], [0.5], [1]], vg)
+    np.testing.assert_allclose(tm.plot.motion(lift).axes[2].lines[0].get_ydata(), [0, 1, 2])
+    film = tm.plot.animate(x, vg, lift, axis=2, at=4, views=[0, 2])
+    film.to_jshtml()
+    last = pyplot.gcf().axes[0].images[0].get_array()
+    np.testing.assert_allclose(last[2:], x[:4, :, 4])
+    with pytest.raises(ValueError, match="at must be one of the 6 slices"):
+        tm.plot.animate(x, vg, lift, at=6)

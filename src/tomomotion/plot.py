@@ -7,57 +7,131 @@ import numpy as np
 from scipy import ndimage
 from torch import Tensor
 
-from ._typing import Array, ToPose
+from ._typing import Array, ToMotion, ToVolume
 from .arrays import as_tensor
-from .geometry import PartMotion, as_pose
+from .geometry import Deformation, PartMotion, as_pose
+from .operators.warp import warp
 
 if TYPE_CHECKING:
+    from matplotlib.animation import FuncAnimation
     from matplotlib.figure import Figure
 
     from .estimate.result import Fit
 
-__all__ = ["convergence", "motion", "overlay", "slices"]
+__all__ = ["animate", "convergence", "motion", "overlay", "slices"]
 
 
-def motion(
-    estimate: "Fit | ToPose | PartMotion", truth: "Fit | ToPose | PartMotion | None" = None
-) -> "Figure":
-    """Translation and rotation against the view.
+def motion(estimate: "Fit | ToMotion", truth: "Fit | ToMotion | None" = None) -> "Figure":
+    """Translation and rotation against the view, and the signals of a deformation.
 
     Args:
         estimate: A pose, or an estimator's result. That is drawn with bands of two standard
             deviations, if it has them, and with its doubtful views shaded. Parts get a column
-            each.
+            each. A signal is scaled to the longest of its field's displacements.
         truth: A pose to compare with, drawn dashed.
 
     Examples:
         >>> figure = tm.plot.motion(tm.Pose.from_spline([(0, 0, 0), (1, 2, 3)], views=30))
     """
     columns, true = _by_part(estimate), _by_part(truth)
-    size = 3 + 4 * len(columns), 4.6
-    figure, axes = _subplots(2, len(columns), figsize=size, sharex=True)
+    rows = 2 + isinstance(_motion_of(estimate), Deformation)
+    size = 3 + 4 * len(columns), 2.3 * rows
+    figure, axes = _subplots(rows, len(columns), figsize=size, sharex=True)
     for panels, (label, part) in zip(axes.T, columns.items(), strict=True):
-        _draw_motion(panels, part, true.get(label, true.get(None)))
+        _draw_motion(panels[:2], part, true.get(label, true.get(None)))
         panels[0].set(title="" if label is None else f"part {label}")
-        panels[1].set(xlabel="view")
+        panels[-1].set(xlabel="view")
     axes[0, 0].set(ylabel="translation")
     axes[1, 0].set(ylabel="rotation (degrees)")
+    if rows == 3:
+        _draw_signals(axes[2, 0], _motion_of(estimate), _motion_of(truth))
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right upper", frameon=False)
     return figure
 
 
+def animate(
+    volume: Array,
+    vg: ToVolume,
+    motion: "Fit | ToMotion",
+    *,
+    axis: int = 1,
+    at: int | None = None,
+    views: Sequence[int] | None = None,
+    window: tuple[float, float] | None = None,
+) -> "FuncAnimation":
+    """A slice of the volume as it lies in each view. Keep the result to show it, or ``save`` it.
+
+    Args:
+        volume: The ``(z, y, x)`` volume at rest.
+        vg: Its grid.
+        motion: Any motion, or an estimator's result.
+        axis: The axis that the slice cuts: 0 for z, 1 for y, or 2 for x.
+        at: The slice's index along it. By default the central one.
+        views: The views to show. By default up to 120, spread over the scan.
+        window: The values shown as black and as white. By default nearly the whole range.
+
+    Examples:
+        >>> vg, drift = tm.Volume(16, (0, 0, 0), np.eye(3)), tm.Pose([(0, 0, 0), (2, 0, 0)])
+        >>> html = tm.plot.animate(tm.phantom.head(16), vg, drift).to_jshtml()
+    """
+    from matplotlib.animation import FuncAnimation
+
+    x, moves = _stack(volume, "volume").detach(), _motion_of(motion)
+    moves = moves if isinstance(moves, PartMotion | Deformation) else as_pose(moves, "motion")
+    if axis not in (0, 1, 2):
+        raise ValueError(f"axis must be 0, 1 or 2, for z, y or x, not {axis!r}.")
+    at, count = x.shape[axis] // 2 if at is None else at, len(moves)
+    if not 0 <= at < x.shape[axis]:
+        raise ValueError(f"at must be one of the {x.shape[axis]} slices along that axis, not {at}.")
+    shown = range(0, count, -(-count // 120)) if views is None else views
+    if len(shown) == 0 or not all(-count <= view < count for view in shown):
+        raise ValueError(f"views must name some of the {count} views, not {views!r}.")
+    # A copy of each slice lets go of its volume.
+    images = [_numpy(warp(x, vg, moves[view])[0].select(axis, at)).copy() for view in shown]
+
+    figure, axes = _subplots(1, 1, figsize=(5, 5))
+    low, high = np.nanpercentile(images[0], (2, 99.9)) if window is None else window
+    picture = axes[0, 0].imshow(images[0], cmap="gray", origin="lower", vmin=low, vmax=high)
+
+    def draw(frame: int) -> list[Any]:
+        picture.set_data(images[frame])
+        axes[0, 0].set(xticks=[], yticks=[], title=f"{'zyx'[axis]} = {at}, view {shown[frame]}")
+        return [picture]
+
+    return FuncAnimation(figure, draw, len(images), interval=100)
+
+
+def _motion_of(estimate: Any) -> Any:
+    return estimate.pose if hasattr(estimate, "converged") else estimate
+
+
+def _rigid_part(estimate: Any, name: str) -> Any:
+    moves = _motion_of(estimate)
+    return moves.pose if isinstance(moves, Deformation) else as_pose(moves, name)
+
+
+def _draw_signals(panel: Any, estimate: Deformation, truth: Any) -> None:
+    for style, moves in (("-", estimate), ("--", truth)):
+        if isinstance(moves, Deformation):
+            for index, curve in enumerate(_numpy(moves.signals * moves.amplitudes()).T):
+                name = f"field {index}" + ", true" * (style == "--")
+                panel.plot(curve, style, linewidth=1.2, color=f"C{3 + index}", label=name)
+    panel.set(ylabel="deformation")
+    panel.legend(frameon=False, fontsize="small", ncols=4)
+
+
 def _by_part(estimate: Any) -> Mapping[Any, Any]:
     """The result or the pose of each part, by its label; a whole object has the label None."""
-    motion = getattr(estimate, "pose", estimate)
+    motion = _motion_of(estimate)
     if isinstance(motion, PartMotion):
         return getattr(estimate, "parts", None) or motion.poses
     return {None: estimate}
 
 
 def _draw_motion(panels: Any, estimate: Any, truth: Any) -> None:
-    poses = {"-": as_pose(getattr(estimate, "pose", estimate), "estimate")}
+    poses = {"-": _rigid_part(estimate, "estimate")}
     if truth is not None:
-        poses["--"] = as_pose(getattr(truth, "pose", truth), "truth")
+        poses["--"] = _rigid_part(truth, "truth")
     for style, pose in poses.items():
         curves = _numpy(pose.translation), np.degrees(_numpy(pose.rotation))
         for panel, values in zip(panels, curves, strict=True):
@@ -75,7 +149,8 @@ def _draw_motion(panels: Any, estimate: Any, truth: Any) -> None:
 
 
 def _add_doubts(panels: Any, fit: Any) -> None:
-    curves = _numpy(fit.pose.translation), _numpy(fit.pose.rotation)
+    pose = _rigid_part(fit, "estimate")
+    curves = _numpy(pose.translation), _numpy(pose.rotation)
     std = np.empty((0, 6)) if fit.std is None else _numpy(as_tensor(fit.std, "estimate.std"))
     edges = np.diff(np.array(fit.converged.tolist(), dtype=int), prepend=1, append=1)
     for part, (panel, scale) in enumerate(zip(panels, (1, 180 / np.pi), strict=True)):

@@ -41,7 +41,7 @@ def found(monkeypatch):
     """Makes ``align`` return a fit with these fields at once, to test what is done with it."""
 
     def found(pose=None, doubtful=(), error=None):
-        def align(A, y, parts=None, **_):
+        def align(A, y, parts=None, deformable=False, **_):
             if error:
                 raise error
             views, motion = len(A.geometry), tm.Pose() if pose is None else pose
@@ -49,6 +49,10 @@ def found(monkeypatch):
             converged = np.array(reasons) == "converged"
             geometry = motion.inv * A.geometry
             fit = tm.Fit(motion, geometry, np.ones(views), converged, reasons=reasons)
+            if deformable:
+                signals, field = np.arange(views)[:, None] % 2, np.zeros((1, 2, 2, 2, 3))
+                field[0, 0] = 20
+                return dataclasses.replace(fit, pose=tm.Deformation(field, signals, A.volume))
             if parts is None:
                 return fit
             each = {0: fit, 1: dataclasses.replace(fit, pose=tm.Pose((0, 0, 20)))}

@@ -85,6 +85,19 @@ def test_parts_reach_the_volume_the_table_and_reconstruct(run, aligned, found, t
     assert not np.allclose(moved[:15], still[:15], atol=1e-3)
 
 
+def test_a_deformation_reaches_the_volume_the_table_and_reconstruct(run, aligned, found, tmp_path):
+    found()
+    out, small = tmp_path / "out", ("--voxels", 20)
+    assert "1 field" in run("align", aligned.scan, "--deformable", "-o", out, *small).out
+    assert "signal_0" in (out / "motion.csv").read_text()
+    run("reconstruct", aligned.scan, "--fit", out / "fit.npz", "-o", tmp_path / "again.tif", *small)
+    run("reconstruct", aligned.scan, "-o", tmp_path / "still.tif", *small)
+    paths = out / "volume.tif", tmp_path / "again.tif", tmp_path / "still.tif"
+    moved, again, still = (tm.io.read_volume(path).data for path in paths)
+    assert np.array_equal(moved, again)
+    assert not np.allclose(moved, still, atol=1e-3)
+
+
 def test_the_work_stays_on_the_chosen_device(run, tmp_path, monkeypatch):
     monkeypatch.setattr(volumes, "choose_device", lambda *_: pretend.DEVICE)
     run("simulate", tmp_path / "a.nx", "--pixels", 16, "--views", 16)

@@ -53,6 +53,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="labels of rigid parts that move apart, drawn on the volume of an earlier run",
     )
+    group.add_argument(
+        "--deformable",
+        action="store_true",
+        help="also find a smooth deformation, such as breathing",
+    )
     add_volume_arguments(parser)
     add_scan_arguments(parser)
 
@@ -108,7 +113,8 @@ def run(options: argparse.Namespace) -> Result:
 def _estimate(scan: Scan, reconstruct: Reconstructor, options: argparse.Namespace) -> Fit:
     is_same = reconstruct.scan is scan
     y = reconstruct.projections if is_same else projections_on(reconstruct.device, scan)
-    settings = {name: getattr(options, name) for name in ("free", "knots", "resolution")}
+    names = "free", "knots", "resolution", "deformable"
+    settings = {name: getattr(options, name) for name in names}
     mask = mask_on(reconstruct.device, scan)
     A = operator(reconstruct.scan.volume, scan.geometry)  # the voxels set how finely to align
     if options.parts is not None:

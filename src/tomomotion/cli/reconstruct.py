@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 
-from .. import Fit, Pose
+from .. import Deformation, Fit, Pose
 from ..io import Scan, write_volume
 from ..io.files import existing, suffix
 from ..io.header import describe
@@ -52,6 +52,7 @@ def _load_fit(path: Path, scan: Scan) -> Fit:
     if len(fit.geometry) != len(scan.geometry):
         raise ValueError(f"{path} is for {len(fit.geometry)} views, not {len(scan.geometry)}.")
     bulk = fit.parts[0].pose if fit.parts and 0 in fit.parts else fit.pose
+    bulk = bulk.pose if isinstance(bulk, Deformation) else bulk
     if not isinstance(bulk, Pose):
         raise ValueError(f"{path} does not say how the bulk of the object moves. Use align's.")
     ours, theirs = (bulk.inv * scan.geometry).vectors[:, 0], fit.geometry.vectors[:, 0]

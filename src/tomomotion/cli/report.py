@@ -54,7 +54,7 @@ def render(
     template = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined)
     window = choose_window(slices.after)
     figure = plot.motion(fit)
-    figure.set_size_inches(10, 4.6)
+    figure.set_figwidth(10)
     figure.axes[0].set_ylabel(f"translation ({scan.unit})")
     return template.render(
         name=Path(values["format"].source).resolve().name,

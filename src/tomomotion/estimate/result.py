@@ -305,14 +305,12 @@ def make_fit(
 
 
 def _describe(motion: Deformation) -> str:
-    """How far the places that move most do so."""
-    with torch.no_grad():
-        fields = motion.on_grid(motion.grid.resampled([min(n, 12) for n in motion.grid.shape]))
-        u = torch.tensordot(motion.signals.double(), fields, 1)
-    stroke, count = float((u.amax(0) - u.amin(0)).norm(dim=-1).max()), len(fields)
-    if not u.any():
+    """How far each field moves the place that it moves most."""
+    strokes = ((motion.signals.amax(0) - motion.signals.amin(0)) * motion.amplitudes()).tolist()
+    if not any(strokes):
         return "Deformation: none."
-    return f"Deformation: {count} field{'s' * (count > 1)}, with a stroke of {stroke:.3g} at most."
+    count, sizes = len(strokes), " and ".join(f"{stroke:.3g}" for stroke in strokes)
+    return f"Deformation: {count} field{'s' * (count > 1)}, from peak to peak up to {sizes}."
 
 
 def _name_views(views: np.ndarray, most: int = 8) -> str:

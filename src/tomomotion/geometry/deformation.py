@@ -147,6 +147,11 @@ class Deformation:
         grid = Volume(self.grid.shape, center, matrix @ self.grid.basis[0])
         return Deformation(fields, self.signals, grid)
 
+    def amplitudes(self) -> Tensor:
+        """``(count,)``: about the longest displacement of each field."""
+        grid = self.grid.resampled([2 * n for n in self.fields.shape[1:4]])
+        return self.on_grid(grid).norm(dim=-1).flatten(1).amax(1)
+
     def bound(self, directions: Tensor) -> Tensor:
         """How far any displacement can reach along each of the ``(n, 3)`` covectors; on the CPU."""
         fields = self.fields.detach().double() @ send(directions, self.device).mT

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from ..estimate.result import Fit
+from ..geometry import Deformation
 from .files import ToPath, writing
 from .header import printable
 
@@ -21,6 +22,7 @@ def write_motion(
     It has the status, the score, the translation, and the rotation vector in degrees about
     ``fit.pose.center``; then their standard deviations and the image's shift, if the fit has them.
     With parts, each has those columns and its own status, under titles such as ``part_1_score``.
+    A deformation adds its signals, as ``signal_0`` and so on.
 
     Args:
         path: The file.
@@ -61,9 +63,10 @@ def motion_columns(fit: Fit) -> dict[str, np.ndarray]:
         parts = ((label, motion_columns(part)) for label, part in fit.parts.items())
         each = {f"part_{label}_{k}": values for label, own in parts for k, values in own.items()}
         return {"score": table(fit.score[:, None])[0], **each}
+    pose = fit.pose.pose if isinstance(fit.pose, Deformation) else fit.pose
     titles = [f"translation_{axis}" for axis in "zyx"] + [f"rotation_{axis}_deg" for axis in "zyx"]
     scale = np.repeat([1, 180 / np.pi], 3)[:, None]
-    motion = np.concatenate([table(fit.pose.translation), table(fit.pose.rotation)])
+    motion = np.concatenate([table(pose.translation), table(pose.rotation)])
     columns = {
         "score": table(fit.score[:, None])[0],
         **dict(zip(titles, scale * motion, strict=True)),
@@ -72,7 +75,9 @@ def motion_columns(fit: Fit) -> dict[str, np.ndarray]:
         columns.update(zip([f"{t}_std" for t in titles], scale * table(fit.std)[:6], strict=True))
     if fit.shifts is not None:
         columns.update(zip(("shift_rows", "shift_columns"), table(fit.shifts), strict=True))
-    columns.update(zip([f"center_{axis}" for axis in "zyx"], table(fit.pose.center), strict=True))
+    columns.update(zip([f"center_{axis}" for axis in "zyx"], table(pose.center), strict=True))
+    if isinstance(fit.pose, Deformation):
+        columns.update((f"signal_{k}", each) for k, each in enumerate(table(fit.pose.signals)))
     return columns
 
 

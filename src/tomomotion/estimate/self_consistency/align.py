@@ -9,11 +9,12 @@ from torch import Tensor
 
 from ... import _checks
 from ..._typing import Array, ToPose
-from ...operators import Operator
+from ...operators import Operator, checks
 from ...progress import Callback, Monitor
 from ..checks import as_mask
 from ..result import Fit, Status, make_fit, status_codes
 from .coarse_to_fine import Level, coarse_to_fine, first_level, volume_views, work
+from .deformation import Deformer, without_deformation
 from .diagnosis import diagnose
 from .frame import open_scan
 from .gauss_newton import JointProblem
@@ -35,6 +36,7 @@ def align(
     *,
     mask: Array | None = None,
     parts: Array | None = None,
+    deformable: bool = False,
     free: Collection[str] | None = None,
     constant: Collection[str] | None = None,
     knots: int | None = None,
@@ -59,6 +61,8 @@ def align(
         parts: Integer labels on the volume's grid, for an object with up to 16 rigid parts that
             move against its bulk. They may be drawn on a blurred reconstruction, and be wrong by
             two voxels or so. Label 0 moves with the bulk, which ``free`` and ``constant`` describe.
+        deformable: Whether to look for a smooth deformation too, such as breathing. It needs no
+            gating signal and no period, but must come and go several times during the scan.
         free: The parameters that may change from view to view, by default all. They describe the
             object as the view sees it: the shifts ``"across"`` the rotation axis, ``"along"`` it
             and in ``"depth"``; the rotations ``"roll"`` about the beam, ``"tilt"`` towards it and
@@ -74,7 +78,7 @@ def align(
         iterations: The most Gauss-Newton steps on a coarse scale, once the start and the model
             are chosen. Finer scales get fewer.
         initial: A pose or an earlier result. The estimate is a correction to it. Of a result with
-            parts, the pose of the bulk is taken.
+            parts or a deformation, the pose of the bulk is taken.
         progress: Whether to draw a bar. By default only on a terminal or in a notebook.
         callback: Called with a ``Step`` after each of those steps; returning True stops.
 
@@ -90,6 +94,9 @@ def align(
         With ``parts``, ``pose`` is a ``PartMotion`` with corrected labels, and ``parts`` holds the
         result for each label and for 0. A part's ``score`` is that within its shadow.
 
+        With ``deformable``, ``pose`` is a ``Deformation`` about the object's mean shape, which is
+        zero unless the scan gives evidence of one. If it does, there is no ``covariance``.
+
     Example:
         >>> pg = astra.create_proj_geom("parallel3d", 8, 8, 32, 32, np.arange(30) * np.pi / 30)
         >>> A = tm.operator(tm.Volume(32, (0, 0, 0), 8 * np.eye(3)), pg)
@@ -100,6 +107,7 @@ def align(
     """
     _checks.integer(iterations, "iterations")
     given, (A, data, frame) = A, open_scan(A, projections, bulk_of(initial))
+    _check_deformable(deformable, parts, A)
     labels = None if parts is None else Labels(parts, A.volume, frame)
     motion = RigidMotion(frame, free, constant, knots)
     model, mask = WithBackground(motion), None if mask is None else as_mask(given, mask)
@@ -112,25 +120,37 @@ def align(
         notes += ('The axis was taken to be where the geometry says; constant="across" fits it.',)
 
     total = sum(work(iterations, shape) for shape in pyramid.shapes)
-    with Monitor("align", total, progress, callback) as monitor:
+    with Monitor("align", total * (1 + 3 * deformable), progress, callback) as monitor:
         views = volume_views(model, pyramid[0].columns)
         trials = Trials(A, pyramid[0], pyramid.for_prealignment(), model, views)
         start, trial = trials.best_start()
         if (mistake := diagnose(trials, start, trial)) is not None:
             warnings.warn(mistake, stacklevel=3)
             fit = _unchanged(projections, motion, trial, (mistake, *notes))
+            fit = without_deformation(fit, A) if deformable else fit
             return fit if labels is None else combine(labels, [fit] * labels.count, trial)
         if labels is not None:
             rigid = first_level(A, pyramid[0], model, start, trial, iterations, monitor)
             model, start, trial = divide(A, labels, model, rigid, _in_place(motion, rigid), knots)
         levels = coarse_to_fine(A, pyramid, model, start, trial, iterations, monitor)
+        if deformable:
+            deformer = Deformer(A, pyramid, motion, levels, iterations, monitor, 3 * total)
 
     fits = _conclude(A, projections, levels, motion, model, monitor)
     fits[0] = replace(fits[0], notes=notes)
     if labels is None:
-        return fits[0]
+        return deformer.conclude(fits[0], projections) if deformable else fits[0]
     fits[1:] = judge_parts(fits[1:], levels[-1], pyramid[len(levels) - 1], model)
     return combine(labels, fits, levels[-1].problem)
+
+
+def _check_deformable(deformable: object, parts: Array | None, A: Operator) -> None:
+    if deformable not in (True, False):
+        raise TypeError(f"deformable must be True or False, not {deformable!r}.")
+    if deformable and parts is not None:
+        raise ValueError("Give parts or deformable=True, not both.")
+    if deformable:
+        checks.still_volume(A.volume)
 
 
 def _conclude(

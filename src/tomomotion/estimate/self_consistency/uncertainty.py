@@ -37,7 +37,7 @@ class Reprojection:
     def __init__(
         self, problem: JointProblem, model: MotionModel, state: Tensor, body: int | None = None
     ) -> None:
-        points = [_edge_points(each) for each in problem.bodies()]
+        points = [edge_points(each) for each in problem.bodies()]
 
         def project(now: Tensor) -> Tensor:
             moved = [p.transform_point(q) for p, q in zip(model.poses(now), points, strict=True)]
@@ -62,7 +62,7 @@ class Reprojection:
         return (self._metric[..., :size, :size] * covariance).sum((2, 3)).amax(0).relu().sqrt()
 
 
-def _edge_points(body: Body) -> Tensor:
+def edge_points(body: Body) -> Tensor:
     x, coverage, grid = body
     slopes = sum(x.diff(dim=dim, append=x.narrow(dim, -1, 1)).square() for dim in range(3))
     weights = (slopes * coverage.square()).flatten().cpu().double().cumsum(0)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from ....geometry import PartMotion, Pose, Volume
+from ....geometry import Deformation, PartMotion, Pose, Volume
 from ....geometry.parts import as_labels, indices_of, positions
 from ..frame import Frame
 from ..gauss_newton import JointProblem
@@ -87,8 +87,10 @@ class Labels:
 
 
 def bulk_of(initial: Any) -> Any:
-    """The bulk's pose if ``initial`` is an earlier result with parts, or else ``initial``."""
+    """The bulk's pose if ``initial`` is a result that is not rigid, or else ``initial``."""
     motion = getattr(initial, "pose", initial)
+    if isinstance(motion, Deformation):
+        return motion.pose
     return motion.poses.get(0, initial) if isinstance(motion, PartMotion) else initial
 
 

@@ -1,0 +1,118 @@
+"""The rigid fit of a scan, turned into one with a deformation."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ....geometry import Deformation, Pose
+from ....operators import Operator
+from ....progress import Monitor
+from ...result import Fit, Status, make_fit, status_codes
+from ..coarse_to_fine import Level
+from ..frame import Frame
+from ..motion_model import RigidMotion
+from ..pyramid import Pyramid
+from ..report import find_axis, find_shifts
+from ..residual import NormalEquations
+from ..settings import ConvergenceSettings
+from .search import Candidate, Search
+from .signals import signal_columns
+
+_LIMITS = ConvergenceSettings()
+
+
+class Deformer:
+    """Looks for a deformation once the rigid fit is done, as so much ``work`` of the monitor."""
+
+    def __init__(
+        self,
+        A: Operator,
+        pyramid: Pyramid,
+        rigid: RigidMotion,
+        levels: list[Level],
+        iterations: int,
+        monitor: Monitor,
+        work: float,
+    ) -> None:
+        self._A, self._rigid, self._monitor = A, rigid, monitor
+
+        def report(found: Candidate, share: float) -> bool:
+            columns, fields = found.problem.scale.columns, len(found.problem.residual.fields)
+            stage = f"{columns} columns, {fields} fields"
+            motion = self._in_world(found.motion())
+            return monitor.step(found.problem.loss, motion, stage=stage, advance=share * work)
+
+        self._search = Search(A, pyramid, rigid, iterations, report)
+        self._found = None if monitor.stopped else self._search.run(levels)
+
+    def conclude(self, fit: Fit, projections: Any) -> Fit:
+        """The result, given the rigid one."""
+        evidence = max(0.0, self._search.evidence)
+        if self._found is None:
+            note = (
+                f"No deformation was found: the best field has {evidence:.0%} of the evidence that "
+                "is needed. One that is slow or faint cannot be told from errors of the model."
+            )
+            return without_deformation(fit, self._A, *([] if self._monitor.stopped else [note]))
+        (found, equations), frame = self._found, self._rigid.frame
+        motion = self._in_world(found.motion())
+        geometry = frame.corrected(motion.pose)
+        new = make_fit(
+            projections,
+            pose=motion,
+            geometry=geometry,
+            score=equations.correlation,
+            status=_status(found, equations, frame, self._monitor.stopped),
+            history=self._monitor.history,
+            shifts=find_shifts(frame, geometry, self._A.volume.center.mean(0)),
+        )
+        assert fit.axis is not None
+        axis = find_axis(self._rigid, found.state[:, : self._rigid.size], torch.zeros(6))
+        axis = replace(fit.axis, offset=axis.offset, roll=axis.roll, tilt=axis.tilt)
+        note = (
+            f"The deformation has {evidence:.1f} times the evidence that is needed. It is measured "
+            "at edges and texture and interpolated elsewhere, which the status does not judge."
+        )
+        return replace(new, axis=axis, notes=(*fit.notes, note))
+
+    def _in_world(self, motion: Pose | Deformation) -> Deformation:
+        frame, grid = self._rigid.frame, self._A.volume
+        if isinstance(motion, Pose):
+            return _undeformed(frame.world_pose(motion), self._A)
+        return frame.world_pose(motion.pose) * motion.carried(frame.locate(grid), grid)
+
+
+def without_deformation(fit: Fit, A: Operator, *notes: str) -> Fit:
+    """A rigid result with a ``Deformation`` for its pose, whose field is zero."""
+    return replace(fit, pose=_undeformed(fit.pose, A), notes=(*fit.notes, *notes))
+
+
+def _undeformed(pose: Pose, A: Operator) -> Deformation:
+    field = torch.zeros(1, 2, 2, 2, 3, dtype=torch.float64, device=pose.device)
+    return Deformation(field, [[0]], A.volume, pose)
+
+
+def _status(found: Candidate, equations: NormalEquations, frame: Frame, stopped: bool) -> Tensor:
+    """Whether each view is explained, has come to rest, and shows its signals."""
+    problem, signals = found.problem, signal_columns(found.model)
+    points = problem.edges()
+    now, before = (found.motion(each).transform_point(points).cpu() for each in (False, True))
+    unsettled = (now - before).square().sum(2).mean(1).sqrt() / problem.scale.pitch[1]
+
+    # The signals' posterior, with the noise of neighbouring pixels, times the motion's size.
+    noise = equations.variance * problem.prior.inflation[-1, signals.start]
+    precision = equations.hessian[:, signals, signals] / noise[:, None, None]
+    variance = torch.linalg.inv(precision + torch.eye(precision.shape[1]))[:, 0, 0]
+    error = (variance * now.var(0).sum(1).mean()).sqrt() / frame.tolerance()
+    matches = (equations.correlation > _LIMITS.least_score) & (problem.misfit() < _LIMITS.misfit)
+    return status_codes(
+        {
+            Status.STOPPED: stopped,
+            Status.POOR_MATCH: ~matches,
+            Status.OUTLIER: ~(equations.variance <= _LIMITS.outlier * equations.variance.median()),
+            Status.UNSETTLED: ~(unsettled < _LIMITS.unsettled),
+            Status.UNDETERMINED: ~(error < _LIMITS.error),
+        }
+    )

@@ -1,0 +1,202 @@
+"""Which description a scan gets: fields are kept only if they explain what no rigid motion does.
+
+The rigid fit of a scan that breathes has put part of the breathing into its poses, and more into
+poses that merely imitate it. So a field is tried on a body at rest as well as on those poses. All
+candidates get the same effort up to the scale on which they are judged; the winner goes on alone.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ....geometry import Deformation, Pose
+from ....operators import Operator
+from ..coarse_to_fine import Level
+from ..gauss_newton import JointProblem, register_views, select_state
+from ..motion_model import RigidMotion, WithBackground
+from ..pyramid import Pyramid, Scale, spread_views
+from ..residual import NormalEquations
+from .problem import DeformedProblem
+from .settings import SETTINGS
+from .signals import WithSignals, signal_columns
+
+
+class Candidate(NamedTuple):
+    """An estimate. Its problem has only some of the views; the rest is for all of them."""
+
+    problem: DeformedProblem
+    model: WithBackground
+    state: Tensor
+    earlier: tuple[Tensor, Tensor] | None = None  # the state and the fields before the last step
+
+    def motion(self, earlier: bool = False) -> Pose | Deformation:
+        """The motion in the frame, or what it was a step earlier."""
+        state, fields = self.earlier if earlier and self.earlier else (self.state, None)
+        state, signals = state.clone(), signal_columns(self.model)
+        # The volume absorbs the signals' mean. Without it, the volume at rest is the mean shape.
+        state[:-1, signals] -= state[:-1, signals].mean(0)
+        return self.problem.residual.motion(state, fields, self.model)
+
+
+Report = Callable[[Candidate, float], bool]
+"""Takes the estimate and the fraction of the work that a step has done; returns whether to stop."""
+
+
+class Search:
+    """The search on the scales of a pyramid, after its rigid fit.
+
+    Attributes:
+        evidence: What the first field saved of the residual, or if that is less how far it moves,
+            over what it had to.
+    """
+
+    def __init__(
+        self, A: Operator, pyramid: Pyramid, rigid: RigidMotion, iterations: int, report: Report
+    ) -> None:
+        self._A, self._pyramid, self._rigid, self._report = A, pyramid, rigid, report
+        self._steps, self._stopped = max(2, round(SETTINGS.steps * iterations)), False
+        widths = [shape[1] for shape in pyramid.shapes]
+        most = SETTINGS.widest if pyramid.may_stop else math.inf
+        self._last = max(0, sum(width <= most for width in widths) - 1)
+        self._decisive = min(sum(width < SETTINGS.decisive for width in widths), self._last)
+        self._work = 6 * widths[self._decisive] ** 3 + sum(n**3 for n in widths[: self._last + 1])
+        self.evidence = 0.0
+
+    def run(self, levels: list[Level]) -> tuple[Candidate, NormalEquations] | None:
+        """The deformation and each view's equations, or None if the scan shows none."""
+        model = WithBackground(WithSignals(self._rigid, 0))
+        varies, state = levels[-1].problem.model.varies, levels[-1].state
+        rigid = self._on(0, levels[0].problem, model.with_varying(varies), state)
+        starts = [rigid]
+        if (varies & model.groups.any(0)).any():
+            still, held = state.clone(), model.with_varying(varies & ~model.groups.any(0))
+            still[:-1, : self._rigid.size] = 0
+            starts.append(self._on(0, levels[0].problem, held, still))
+        bent = [self._with_field(0, self._improved(each)) for each in starts]
+        rigid = rigid._replace(state=_merged(rigid))
+        rigid, *bent = (self._refined(each, 0, self._decisive) for each in (rigid, *bent))
+
+        best = bent[0] if _gain(bent[0], bent[-1]) > SETTINGS.rigid_gain else bent[-1]
+        self.evidence = min(_evidence(best, rigid), _size(best) / SETTINGS.least_size)
+        if not self.evidence > 1:
+            return None
+        for _ in range(1, SETTINGS.fields):
+            wider = self._improved(self._with_field(self._decisive, best))
+            best = self._improved(best)
+            if not _evidence(wider, best) > 1:
+                break
+            best = wider
+        if self._last > self._decisive:
+            best = self._refined(self._next(best, self._decisive), self._decisive + 1, self._last)
+        return self._registered(best, self._last)
+
+    def _refined(self, found: Candidate, first: int, last: int) -> Candidate:
+        """``found``, which is on the scale ``first``, improved on each one up to ``last``."""
+        for index in range(first, last):
+            found = self._next(self._improved(found), index)
+        return self._improved(found)
+
+    def _next(self, found: Candidate, index: int) -> Candidate:
+        """``found``, which is on the scale ``index``, on the one after."""
+        found = self._registered(found, index)[0]
+        return self._on(index + 1, found.problem, found.model, found.state)
+
+    def _on(
+        self, index: int, previous: JointProblem, model: WithBackground, state: Tensor
+    ) -> Candidate:
+        scale = self._pyramid[index]
+        views = _views(model, scale)
+        part = scale.select(views), model.select(views), select_state(state, views)
+        problem = DeformedProblem(self._A, *part, previous)
+        problem.reconstruct(1 if self._stopped else SETTINGS.volume_iterations)
+        return Candidate(problem, model, state)
+
+    def _with_field(self, index: int, found: Candidate) -> Candidate:
+        """``found`` with one more field, which is seeded."""
+        signals = signal_columns(found.model)
+
+        def widened(values: Tensor, value: bool) -> Tensor:
+            new = torch.full_like(values[..., :1], value)
+            return torch.cat([values[..., : signals.stop], new, values[..., signals.stop :]], -1)
+
+        model = WithBackground(WithSignals(self._rigid, signals.stop - signals.start + 1))
+        model = model.with_varying(widened(found.model.varies, True))
+        wider = self._on(index, found.problem, model, widened(found.state, False))
+        wider.problem.residual.pattern = found.problem.residual.pattern
+        wider.problem.seed()
+        return wider
+
+    def _improved(self, found: Candidate) -> Candidate:
+        problem = found.problem
+        for _ in range(0 if self._stopped and problem.losses else self._steps):
+            earlier = _merged(found), problem.residual.fields
+            problem.step(SETTINGS.volume_iterations)
+            found = found._replace(state=_merged(found), earlier=earlier)
+            share = problem.scale.columns**3 / (self._work * self._steps)
+            if self._stopped or self._report(found, share):
+                self._stopped = True
+                break
+        return found
+
+    def _registered(self, found: Candidate, index: int) -> tuple[Candidate, NormalEquations]:
+        """``found`` with the views that its problem lacks fitted to its volume and fields."""
+        problem, state, equations = found.problem, found.state, found.problem.equations
+        if len(problem.state) < len(state):
+            for _ in range(2):
+                before = state
+                state, equations, _ = register_views(
+                    problem, self._pyramid[index], found.model, state
+                )
+            assert found.earlier is not None
+            before = before.index_copy(
+                0, problem.model.views, found.earlier[0][problem.model.views]
+            )
+            found = found._replace(state=state, earlier=(before, found.earlier[1]))
+        return found, equations
+
+
+def _merged(found: Candidate) -> Tensor:
+    """The state of all views, with those of the problem as it has them."""
+    state, problem = found.state.clone(), found.problem
+    state[problem.model.views], state[-1] = problem.state[:-1], problem.state[-1]
+    return state
+
+
+def _gain(rival: Candidate, other: Candidate) -> float:
+    """The fraction of the squared residual that ``rival`` saves."""
+    return 1 - rival.problem.mean_square() / max(other.problem.mean_square(), 1e-30)
+
+
+def _evidence(rival: Candidate, other: Candidate) -> float:
+    """What a further field saves, over what it must.
+
+    Scatter, hardening and truncation leave a residual that changes slowly with the angle, and a
+    field can imitate a good part of that. So it is judged on the rest, unless it saves far more.
+    """
+    quick, before = (each.problem.quick_square() for each in (rival, other))
+    noise = other.problem.residual.noise() / max(before, 1e-30)
+    # No motion explains noise, so less is asked of one in a noisy scan.
+    needed = SETTINGS.quick_gain * max(SETTINGS.in_noise, 1 - noise)
+    return max((1 - quick / max(before, 1e-30)) / needed, _gain(rival, other) / SETTINGS.whole_gain)
+
+
+def _size(found: Candidate) -> float:
+    """The rms motion of the edges that the fields move most, in pixels.
+
+    A tiny field changes how the volume is interpolated, and so can fit aliasing and noise.
+    """
+    problem = found.problem
+    motion = problem.residual.motion(problem.state)
+    paths = Deformation(motion.fields, motion.signals, motion.grid).transform_point(problem.edges())
+    return float(paths.cpu().var(0).sum(1).quantile(0.9).sqrt()) / problem.scale.pitch[1]
+
+
+def _views(model: WithBackground, scale: Scale) -> Tensor:
+    """The views to fit the volume and the fields to."""
+    turns = max(1.0, float(model.frame.steps().abs().sum()) / math.tau)
+    each = max(SETTINGS.fewest_views, SETTINGS.views_per_column * scale.columns)
+    wanted, views = turns * min(each, SETTINGS.most_views), len(model.views)
+    return spread_views(views, views if views < 1.3 * wanted else round(wanted))

@@ -1,0 +1,63 @@
+"""``align(deformable=True)`` on small scans. benchmarks/breathing_study.py has the large ones."""
+
+import astra
+import numpy as np
+import pytest
+import torch
+
+import tomomotion as tm
+
+VIEWS, SIZE = 36, 20
+ANGLES = np.arange(VIEWS) * 2 * np.pi / VIEWS
+BALLS = 8 * (2 * np.random.default_rng(0).random((14, 3)) - 1) * (0.8, 0.6, 0.6)
+SIGNAL = np.sin(np.cumsum(np.random.default_rng(1).uniform(0.5, 2, VIEWS)))
+
+
+def paths(stroke):
+    """``(views, balls, 3)``. Those on one side rise while those on the other sink."""
+    shifts = np.outer(SIGNAL - SIGNAL.mean(), np.tanh(BALLS[:, 2] / 4))
+    return BALLS + stroke * shifts[..., None] * (1, 0, 0)
+
+
+def scan(centres):
+    """The closed form of Gaussian balls in a parallel beam, with noise."""
+    pg = tm.as_geometry(astra.create_proj_geom("parallel3d", 1, 1, SIZE, SIZE, ANGLES))
+    seen = np.stack([pg[k].project_point(each)[0] for k, each in enumerate(centres)])
+    pixels = np.arange(SIZE) - (SIZE - 1) / 2
+    rows, columns = np.exp(-((pixels - seen[..., None]) ** 2) / 3).transpose(2, 0, 1, 3)
+    y = np.einsum("vbr,vbc->rvc", rows, columns)
+    y += np.random.default_rng(2).normal(0, 0.02, y.shape)
+    return tm.operator(tm.Volume(SIZE, (0, 0, 0), np.eye(3)), pg), y.astype(np.float32)
+
+
+def test_an_uneven_deformation_is_found_and_sharpens_the_volume():
+    (A, y), truth = scan(paths(2.0)), paths(2.0)
+    with torch.inference_mode():
+        fit = tm.align(A, y, deformable=True, iterations=15)
+    error = np.linalg.norm(fit.pose.transform_point(BALLS).numpy() - truth, axis=2).mean()
+    assert error < 0.4 * np.linalg.norm(truth - BALLS, axis=2).mean()
+    assert fit.converged.all()
+    assert "times the evidence" in fit.summary()
+    still = tm.fdk(A, scan(paths(0))[1])
+    errors = ((tm.fdk(A, y, pose) - still)[still > 0.1 * still.max()] for pose in (None, fit.pose))
+    before, after = map(np.linalg.norm, errors)
+    assert after < 0.6 * before
+
+
+@pytest.mark.parametrize("jitter", [0, 0.5])
+def test_a_rigid_object_gets_no_deformation(jitter):
+    shifts = np.random.default_rng(3).normal(0, jitter, (VIEWS, 1, 3))
+    fit = tm.align(*scan(BALLS + shifts), deformable=True, iterations=10)
+    assert not fit.pose.fields.any()
+    assert "No deformation was found" in fit.summary()
+    assert np.abs(fit.shifts[:, 0] - (shifts - shifts.mean(0))[:, 0, 0]).max() < 0.1
+
+
+def test_what_cannot_be_combined_with_it_is_refused():
+    A, y = scan(paths(0))
+    with pytest.raises(ValueError, match="not both"):
+        tm.align(A, y, deformable=True, parts=np.ones(A.domain_shape, int))
+    with pytest.raises(TypeError, match="deformable must be True or False"):
+        tm.align(A, y, deformable="yes")
+    with pytest.raises(ValueError, match="must stand still"):
+        tm.align(A.replace(volume=tm.Pose(paths(1)[:, 0]) * A.volume), y, deformable=True)
