@@ -14,6 +14,7 @@ from .momentum import Momentum
 from .motion_model import WithBackground, parameters, trend_basis
 from .motion_prior import Prior
 from .pyramid import Pyramid, Scale, spread_views
+from .rematch import rematch
 from .residual import NormalEquations
 from .settings import AlignSettings
 from .uncertainty import Reprojection
@@ -65,13 +66,16 @@ def coarse_to_fine(
     monitor: Monitor,
 ) -> list[Level]:
     """The levels from the coarsest to the finest one that was reached, or worth its cost."""
-    levels = [first_level(A, pyramid[0], model, start, trial, iterations, monitor)]
+    scale = pyramid[0]
+    levels = [first_level(A, scale, model, start, trial, iterations, monitor)]
     for index in range(1, len(pyramid)):
         level = levels[-1]
         if monitor.stopped or (pyramid.may_stop and index > 1 and _adds_nothing(level, model)):
             break
-        known = level.problem.model.varies, level.state, level.problem
-        levels.append(refine(A, pyramid[index], model, *known, iterations, monitor))
+        varies, variance = level.problem.model.varies, level.equations.variance
+        state = rematch(level.problem, scale, model.with_varying(varies), level.state, variance)
+        scale = pyramid[index]
+        levels.append(refine(A, scale, model, varies, state, level.problem, iterations, monitor))
     return levels
 
 

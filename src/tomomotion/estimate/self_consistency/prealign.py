@@ -18,27 +18,34 @@ def align_neighbours(model: MotionModel, scale: Scale) -> tuple[Tensor, Tensor]:
     """The state that lines each view up with its neighbour in angle; without and with its drift."""
     angles, order = model.frame.angles.sort()
     order = order.roll(-1 - int(angles.diff(append=angles[:1] + 2 * torch.pi).argmax()))
-    images = _without_background(scale.projections.transpose(0, 1))
+    images = without_background(scale.projections.transpose(0, 1))
     parts = (images[part] for part in order.unfold(0, 2, 1).split(64))
     steps = torch.cat([cross_correlate(pairs[:, 0], pairs[:, 1]) for pairs in parts]).double().cpu()
     seen = torch.cat([steps.new_zeros(1, 2), steps.cumsum(0)])[order.argsort()]
 
     # What the geometry already expects of the origin's image is no motion.
-    origin = scale.geometry.project_point(seen.new_zeros(3))
-    seen = seen - origin
-    jacobian = scale.geometry.project_point(model.frame.axes[:, :2]) - origin[:, None]
-    if scale.is_flat:
-        jacobian[:, 1, 0], seen[:, 0] = 1.0, 0.0
+    seen = seen - scale.geometry.project_point(seen.new_zeros(3))
     target = seen.new_zeros(len(seen), model.size)
     # On data without structure the steps add up to a random walk, and the grid would follow it.
     limit = seen.new_tensor(scale.geometry.det_shape) / 2
-    target[:, :2] = torch.linalg.solve(jacobian.mT, (seen - seen.mean(0)).clamp(-limit, limit))
+    target[:, :2] = shift_parameters(
+        scale, model.frame.axes, (seen - seen.mean(0)).clamp(-limit, limit)
+    )
     shifts = torch.arange(model.size) < 2
     target = model.without_gauge(target, torch.arange(model.size) < 3)
     slow = slow_modes(len(target), _SETTINGS.drift_modes)[order.argsort()]
     allowed = projector(model, shifts, torch.zeros_like(shifts))
     jumps, chain = (allowed(each) for each in (target - slow @ (slow.T @ target), target))
     return pad(jumps, (0, 0, 0, 1)), pad(chain, (0, 0, 0, 1))
+
+
+def shift_parameters(scale: Scale, axes: Tensor, shifts: Tensor) -> Tensor:
+    """``(views, 2)``: the shifts across and along the axis that move the images by ``shifts``."""
+    origin = scale.geometry.project_point(axes.new_zeros(3))
+    jacobian = scale.geometry.project_point(axes[:, :2]) - origin[:, None]
+    if scale.is_flat:
+        jacobian[:, 1, 0], shifts = 1.0, shifts * shifts.new_tensor([0, 1])
+    return torch.linalg.solve(jacobian.mT, shifts)
 
 
 def axis_candidates(model: MotionModel, scale: Scale, state: Tensor) -> list[Tensor]:
@@ -65,7 +72,7 @@ def axis_candidates(model: MotionModel, scale: Scale, state: Tensor) -> list[Ten
         views, partners = views[near], partners[near]
         # What is fixed to the detector has mirror images of its own.
         shared = images.mean(0) * (len(views) >= _SETTINGS.many_pairs)
-        first, second = (_without_background(images[each] - shared) for each in (views, partners))
+        first, second = (without_background(images[each] - shared) for each in (views, partners))
         offsets.insert(0, _mirror_offset(first, second, origin[views] + origin[partners]))
 
     change = torch.zeros_like(state)
@@ -90,7 +97,7 @@ def cross_correlate(first: Tensor, second: Tensor) -> Tensor:
             for k in (-1, 0, 1)
         )
         curvature = (2 * here - before - after).clamp(min=1e-6)
-        shifts.append(place - length // 2 + (after - before) / (2 * curvature))
+        shifts.append(place - length // 2 + ((after - before) / (2 * curvature)).clamp(-1, 1))
     return torch.stack(shifts, 1) * (here > _SETTINGS.least_match)[:, None]
 
 
@@ -131,7 +138,7 @@ def _match(first: Tensor, second: Tensor, least_overlap: float) -> tuple[Tensor,
     return match, (count / first[0].numel()) ** _SETTINGS.overlap_power
 
 
-def _without_background(images: Tensor) -> Tensor:
+def without_background(images: Tensor) -> Tensor:
     """``(n, rows, columns)`` less their smoothest part, which a truncated object would rule."""
     rows, columns = (
         resampling_matrix(n, n, sigma=_SETTINGS.background * images.shape[2], fit_line=True)

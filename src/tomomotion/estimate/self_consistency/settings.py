@@ -178,6 +178,8 @@ class PrealignSettings:
     drift_modes: int = 6  # the slow modes that make up the drift of a chain of neighbours
     many_pairs: int = 8  # so many opposite views are compared without what they all share
     background: float = 0.15  # σ of the blur that is subtracted from an image, in its widths
+    stuck: float = 16.0  # a view with so many times the median squared residual is matched anew
+    neighbours: int = 5  # starting from the median pose of so many views on each side
     contrast_floor: float = 0.01  # of the largest contrast, so that air does not match air
 
 
@@ -204,6 +206,7 @@ class TrialSettings:
     steps: int = 3
     confirming_steps: int = 5  # more, of twice the length, in which a winner has to stay ahead
     offset: float = 4.0  # the loss is raised by this times the axis's squared offset, in widths
+    decisive: float = 0.5  # an axis that leaves more of the loss has to win a longer fit too
     jumps: float = 0.75  # a start with jumps wins if it leaves this fraction of the loss
     drift: float = 0.5  # or this one, if it differs by a slow drift
     negative: float = 0.6  # so does a volume that may be negative

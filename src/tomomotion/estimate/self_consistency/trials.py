@@ -50,7 +50,14 @@ class Trials:
     def best_start(self) -> tuple[Tensor, JointProblem]:
         """The simplest start that no other clearly beats, and its problem."""
         rest = self.model.rest()
-        start, best = self._best_of(rest, *axis_candidates(self.model, self.finer, rest))
+        start, best = rest, self.run(rest)
+        if axes := axis_candidates(self.model, self.finer, rest):
+            state, rival = self._best_of(*axes)
+            is_apart = abs(self._axis(rival) - self._axis(best)) > 1
+            is_close = self._cost(rival) > SETTINGS.decisive * self._cost(best)
+            wins = self._cost(rival) < self._cost(best)
+            if self.beats(rival, best, 1.0) if is_apart and is_close else wins:
+                start, best = state, rival
         # The slow part of a chain of neighbours follows whatever feature stands out, and hardly
         # shows in the loss. So it is only taken if the jumps alone fall far short.
         jumps, chain = align_neighbours(self.model, self.finer)
@@ -73,5 +80,11 @@ class Trials:
 
     def _cost(self, problem: JointProblem) -> float:
         """The loss, raised for an axis far off centre, with which fewer views see the same rays."""
-        width = self.coarse.columns * self.coarse.pitch[1]
-        return problem.loss * (1 + SETTINGS.offset * (float(problem.state[-1, 0]) / width) ** 2)
+        return problem.loss * (
+            1 + SETTINGS.offset * (self._axis(problem) / self.coarse.columns) ** 2
+        )
+
+    def _axis(self, problem: JointProblem) -> float:
+        """The columns by which the axis lies off the detector's centre."""
+        origin = problem.state[-1, 0] * problem.model.frame.axes[problem.model.views, :1]
+        return float(problem.scale.geometry.project_point(origin)[..., 1].mean())
