@@ -19,5 +19,11 @@ def test_shifts_are_found_to_a_fraction_of_a_pixel_also_if_the_object_is_cut_off
     assert ((found - shifts).norm(dim=1) < 0.25).float().mean() >= 0.95
 
 
+def test_a_match_at_the_least_overlap_gives_a_shift_within_the_image():
+    random = torch.Generator().manual_seed(0)
+    first, second = torch.randn(2, 300, 8, 10, generator=random).cumsum(2).cumsum(3)
+    assert cross_correlate(first, second).abs().max() <= 10
+
+
 def test_blank_images_give_finite_shifts():
     assert cross_correlate(torch.zeros(2, 1, 9), torch.zeros(2, 1, 9)).isfinite().all()
