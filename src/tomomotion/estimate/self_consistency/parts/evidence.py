@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...resample import resample, resampling_matrix
 from ..coarse_to_fine import Level
 from ..gauss_newton import JointProblem, select_state
 from ..motion_model import WithBackground
@@ -27,7 +28,7 @@ def match_parts(level: Level, scale: Scale, model: WithBackground) -> list[Match
     """That of each part, in all views of the level's ``scale``."""
     problem, rows = level.problem, []
     assert isinstance(problem, LayeredProblem)
-    outlines = pack([(share > 0.3).to(problem.x) for share in problem.layers.shares])
+    outlines = pack([(share > LABELS.outline).to(problem.x) for share in problem.layers.shares])
     for views in torch.arange(len(model.views)).split(len(problem.model.views)):
         residual = problem.residual.for_views(scale.select(views), model.select(views))
         state = select_state(level.state, views)
@@ -45,10 +46,13 @@ def match_parts(level: Level, scale: Scale, model: WithBackground) -> list[Match
 
 
 def is_empty(problem: JointProblem, body: int) -> bool:
-    """Whether a part's layer holds no more than streaks would put there."""
+    """Whether a part's layer holds no more about its label than streaks, which average out."""
+    assert isinstance(problem, LayeredProblem)
+    x = problem.bodies()[body].x * (problem.layers.shares[body] > LABELS.outline)
+    smooth = resample(x, *(resampling_matrix(count, count, sigma=0.8) for count in x.shape))
     matter = problem.at_rest()[0].relu()
     typical = matter.square().sum() / matter.sum()
-    return not problem.bodies()[body].x.abs().max() > LABELS.empty * typical
+    return not smooth.abs().max() > LABELS.empty * typical
 
 
 def unaided_covariance(level: Level, model: WithBackground, body: int) -> Tensor:

@@ -129,7 +129,7 @@ class LayeredProblem(JointProblem):
                 coverage[body],
                 self._curvature,
                 self.nonnegative and body == 0,
-                variation / share.clamp(min=LABELS.least_share),
+                variation / share.clamp(min=LABELS.least_share) ** LABELS.stiffness,
             )
             for body, share in enumerate(self.layers.shares)
         ]

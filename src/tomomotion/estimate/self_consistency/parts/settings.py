@@ -13,9 +13,11 @@ class LabelSettings:
     odds: float = 1.0  # the log odds that an edge on the outline is the part's, not the bulk's
     steepness: float = 2.0  # they rise by so much with each doubt inwards
     least_share: float = 0.05  # no layer is taken to be less likely to own an edge
+    stiffness: float = 0.4  # an edge costs a layer this power of one over its share
     decisive: float = 2.0  # the factor on the log odds when the layers are first divided
     split_iterations: int = 40  # conjugate gradients for the first division into layers
     least_bulk: float = 0.02  # with less of the squared gradient unlabelled, a label is the bulk
+    outline: float = 0.3  # a part is judged where its share is larger
     empty: float = 0.15  # of the object's typical density; a fainter part may be only artefacts
     loyalty: float = 3.0  # a voxel changes its label if another layer has so many times the edges
     flat: float = 0.1  # edges below this fraction of a part's mean squared gradient do not count
