@@ -58,6 +58,12 @@ def test_a_loose_bead_is_followed_and_the_bulk_stays(head):
     assert fit.parts[3].converged.all()
 
 
+def test_a_rigid_fit_tells_of_the_bead_until_it_is_labelled(head):
+    y, fit = head
+    assert "does not seem rigid" in tm.align(A, y, free=(), iterations=3).notes[-1]
+    assert not fit.notes
+
+
 def test_a_label_on_nothing_does_not_converge(head):
     _, fit = head
     assert set(fit.parts[7].status) == {"undetermined"}

@@ -22,6 +22,7 @@ from .motion_model import RigidMotion, WithBackground, parameters
 from .parts import Labels, bulk_of, combine, divide, judge_parts
 from .pyramid import Pyramid
 from .report import find_axis, find_shifts, pose_covariance
+from .rigidity import rigidity_notes
 from .settings import ConvergenceSettings
 from .trials import Trials
 from .uncertainty import Reprojection, Uncertainty, estimate_uncertainty
@@ -137,6 +138,9 @@ def align(
             deformer = Deformer(A, pyramid, motion, levels, iterations, monitor, 3 * total)
 
     fits = _conclude(A, projections, levels, motion, model, monitor)
+    if not deformable:
+        is_limited = free is not None or knots is not None
+        notes += rigidity_notes(levels[-1].problem, fits[0], labels is not None, is_limited)
     fits[0] = replace(fits[0], notes=notes)
     if labels is None:
         return deformer.conclude(fits[0], projections) if deformable else fits[0]
