@@ -38,11 +38,12 @@ def error(scan, motion, truth, point):
 
 
 LABELS = 3 * ball(26, np.add(BEAD, (0, 2 * PIXEL, 0)), 30) + 7 * ball(26, (-70, -70, 70), 20)
+LABELS[-1, -1, -1] = 9
 
 
 @pytest.fixture(scope="module")
 def head():
-    """The scan, and its fit. Label 3 is two voxels beside the bead, and 7 lies in the air."""
+    """The scan, and its fit. Label 3 is two voxels beside the bead, 7 in air, and 9 unseen."""
     fine = tm.operator(cube(64), SCAN.resampled((42, 42)))
     bead = fine(0.05 * torch.tensor(ball(64, BEAD, 16)).float(), pose=tm.Pose(LOOSE))
     y = measure(SCAN) + bead.view(21, 2, -1, 21, 2).mean((1, 4))
@@ -66,7 +67,7 @@ def test_a_rigid_fit_tells_of_the_bead_until_it_is_labelled(head):
 
 def test_a_label_on_nothing_does_not_converge(head):
     _, fit = head
-    assert set(fit.parts[7].status) == {"undetermined"}
+    assert {*fit.parts[7].status, *fit.parts[9].status} == {"undetermined"}
     assert not fit.converged.any()
     assert "Part 7:\n    0 of 40 views converged" in fit.summary()
 

@@ -126,7 +126,7 @@ class LayeredProblem(JointProblem):
         priors = [
             VolumePrior(
                 values[body],
-                coverage[body],
+                coverage[body] + ~coverage[body].any(),  # a label may lie outside the support
                 self._curvature,
                 self.nonnegative and body == 0,
                 variation / share.clamp(min=LABELS.least_share) ** LABELS.stiffness,
