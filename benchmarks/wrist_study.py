@@ -35,61 +35,71 @@ def cropped(geometry, y, pose, side=640):
     return geometry.replace(vectors=vectors, det_shape=side), np.stack(images, 1)
 
 
+def searches(name, folder, frames, starts, rng):
+    """Report the accuracy for one bone, and return the median time of a search."""
+    (x, grid), geometry = wrist.bone(folder, name), wrist.cameras(folder)
+    trials, costs = [], []
+    for frame, y in frames.items():
+        reference = wrist.REFERENCE[name, frame]
+        for _ in range(starts):
+            options = {"shared": True, "initial": disturbed(reference, rng)}
+            fit, seconds = timed(tm.register, tm.operator(grid, geometry), x, y, **options)
+            error = wrist.distance(fit.pose, reference, x, grid)
+            trials.append((error, fit.converged.all(), seconds))
+        small, crop = cropped(geometry, y, reference)
+        costs.append((seconds, timed(tm.register, tm.operator(grid, small), x, crop, **options)[1]))
+    error, converged, seconds = map(np.array, zip(*trials, strict=True))
+    print(
+        f"{name}: {(converged & (error < 1)).sum()} of {len(error)} converged within 1 mm,",
+        f"{(converged & (error > 2)).sum()} beyond 2 mm; median {np.median(error):.2f} mm,",
+        f"largest {error.max():.2f}; {np.median(seconds):.1f} s a search;",
+        f"whole images / crop: {np.divide(*np.sum(costs, 0)):.2f}",
+        flush=True,
+    )
+    return np.median(seconds)
+
+
+def tracking(name, folder, frames, search):
+    """There are only two frames, so the sequence goes back and forth between them."""
+    (x, grid), order, stamps = wrist.bone(folder, name), wrist.FRAMES * 4, []
+    fit = tm.track(
+        tm.operator(grid, wrist.cameras(folder)),
+        x,
+        [frames[frame] for frame in order],
+        initial=wrist.REFERENCE[name, order[0]],
+        callback=lambda _: stamps.append(time.process_time()),
+    )
+    errors = [
+        wrist.distance(fit.pose[2 * k], wrist.REFERENCE[name, frame], x, grid)
+        for k, frame in enumerate(order)
+    ]
+    print(
+        f"    tracked: {fit.converged.sum()} of {len(fit.converged)} images converged,",
+        f"within {max(errors):.2f} mm; a frame / a search: {np.diff(stamps).mean() / search:.2f}",
+        flush=True,
+    )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder")
     parser.add_argument("--starts", type=int, default=10, help="for each bone and frame")
     parser.add_argument("--seed", type=int, default=2024)
     args = parser.parse_args()
-    rng, geometry = np.random.default_rng(args.seed), wrist.cameras(args.folder)
+    rng = np.random.default_rng(args.seed)
     frames = {frame: wrist.radiographs(args.folder, frame) for frame in wrist.FRAMES}
 
-    for name in ("rad", "uln"):
-        x, grid = wrist.bone(args.folder, name)
-        A, trials, costs = tm.operator(grid, geometry), [], []
-        for frame, y in frames.items():
-            reference = wrist.REFERENCE[name, frame]
-            small, crop = cropped(geometry, y, reference)
-            for k in range(args.starts):
-                options = {"shared": True, "initial": disturbed(reference, rng)}
-                fit, seconds = timed(tm.register, A, x, y, **options)
-                trials.append(
-                    (wrist.distance(fit.pose, reference, x, grid), fit.converged.all(), seconds)
-                )
-                if k < 2:
-                    B = tm.operator(grid, small)
-                    costs.append((seconds, timed(tm.register, B, x, crop, **options)[1]))
-        error, converged, seconds = map(np.array, zip(*trials, strict=True))
-        print(
-            f"{name}: {(converged & (error < 1)).sum()} of {len(error)} converged within 1 mm,",
-            end=" ",
-        )
-        print(f"{(converged & (error > 2)).sum()} beyond 2 mm; median {np.median(error):.2f} mm")
-        whole, crop = np.sum(costs, 0)
-        print(f"    {np.median(seconds):.1f} s a search; whole images / crop: {whole / crop:.2f}")
-
-        # There are only two frames, so the sequence goes back and forth between them.
-        sequence, stamps = [frames[wrist.FRAMES[k % 4 // 2]] for k in range(12)], []
-        start = wrist.REFERENCE[name, wrist.FRAMES[0]]
-        fit = tm.track(
-            A,
-            x,
-            sequence,
-            initial=start,
-            callback=lambda _, s=stamps: s.append(time.process_time()),
-        )
-        print(
-            f"    tracked: {fit.converged.sum()} of {len(fit.converged)} images converged;", end=" "
-        )
-        print(f"a frame / a search: {np.diff(stamps).mean() / np.median(seconds):.2f}", flush=True)
+    for name in ("rad", "uln", "mc3"):
+        seconds = searches(name, args.folder, frames, args.starts, rng)
+        if name != "mc3":  # the hand moves by 10 mm between the frames, which takes a search
+            tracking(name, args.folder, frames, seconds)
 
     x, grid = wrist.bone(args.folder, "mc3")
-    wrong = wrist.REFERENCE["mc3 on mc2", "0099"]
+    A, wrong = tm.operator(grid, wrist.cameras(args.folder)), wrist.REFERENCE["mc3 on mc2", "0099"]
     for starts in (1, 512):
-        A = tm.operator(grid, geometry)
         fit = tm.register(A, x, frames["0099"], shared=True, initial=wrong, starts=starts)
-        moved = wrist.distance(fit.pose, wrong, x, grid)
-        print(f"mc3 from the second metacarpal, starts={starts}: {moved:.1f} mm away,", *fit.status)
+        error = wrist.distance(fit.pose, wrist.REFERENCE["mc3", "0099"], x, grid)
+        print(f"mc3 from the second metacarpal, starts={starts}: {error:.1f} mm off,", *fit.status)
 
 
 if __name__ == "__main__":

@@ -87,3 +87,18 @@ def test_bad_options_are_refused(options, words):
     A = tm.operator(cube(48), orbit(2, cone=False))
     with pytest.raises(ValueError, match=words):
         tm.calibrate(A, X, A(X), **options)
+
+
+def test_a_measured_scan_converges_against_its_own_noisy_reconstruction(data_dir):
+    astra, tifffile = pytest.importorskip("astra"), pytest.importorskip("tifffile")
+    counts = tifffile.imread(data_dir / "cylinder.tif").transpose(2, 0, 1)
+    y, angles = -np.log(counts.clip(1) / 49000).astype("f4"), -np.radians(np.arange(360))
+    nominal = astra.create_proj_geom("cone", 0.7405, 0.7405, 175, 175, angles, 308.7, 149)
+    scan = tm.as_geometry(astra.geom_postalignment(astra.geom_2vec(nominal), -2.5))
+    grid = tm.Volume(176, (0, 0, 0), 0.5 * np.eye(3))
+    prior = tm.fdk(tm.operator(grid, scan[::2]), y[:, ::2], pad=0.25)
+    start = tm.Pose((1, -1, 1), (0.02, 0, -0.02)) * scan[49]
+    fit = tm.calibrate(tm.operator(grid, start), prior, y[:, 49:50])
+    assert fit.converged.all()
+    apart = fit.geometry.project_point((0, 0, 0)) - scan[49].project_point((0, 0, 0))
+    assert apart.norm() < 1

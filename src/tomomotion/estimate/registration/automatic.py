@@ -42,6 +42,8 @@ class AutomaticSolver(Solver):
         is_sure = peers is not None or hints is not None or starts < first
         rows = self.whole.searched(rows, hints, min(starts, first), peers)
         rows = self._chosen(rows, enough if is_sure else CONVERGENCE.flawless)
+        if self.search.similarity.is_robust and starts > first:
+            rows = self._faintly(rows, starts, peers)
         if len(rest := rows.is_local.nonzero()[:, 0]) == 0:
             return rows
         hints = torch.cat(
@@ -63,6 +65,20 @@ class AutomaticSolver(Solver):
             is_unique = again.is_unique & rows.is_unique[rest[local]]
             found = found.updated(local, again._replace(is_unique=is_unique))
         return rows.updated(rest, found)
+
+    def _faintly(self, rows: Estimates, starts: int, peers: Estimates | None) -> Estimates:
+        """Stay with a robust loss where the volume explains the images, but their detail faintly.
+
+        That is the mark of a noisy reconstruction, in which single patches are too small to tell.
+        """
+        if len(rest := rows.is_local.nonzero()[:, 0]) == 0:
+            return rows
+        rest = rest[~self._chosen(rows.rows(rest), CONVERGENCE.faint).is_local]
+        if len(rest) == 0:
+            return rows
+        found = self.whole.searched(rows.rows(rest), rows.state[rest, None], starts, peers)
+        match = self.search.agreement(found.state, self.search.sampled(found.groups)).mean(1)
+        return rows.updated(rest, found._replace(is_local=match < found.threshold))
 
     def refined(self, rows: Estimates) -> Estimates:
         return self._by_choice(rows, lambda solver, own: solver.refined(rows.rows(own)))

@@ -109,7 +109,7 @@ class ConvergenceSettings:
 class AutomaticSettings:
     """When a loss on the whole images is chosen."""
 
-    misfit: tuple[float, float] = (1e-3, 3e-2)  # the most 1 − NCC for a plain and a robust loss
+    misfit: tuple[float, float] = (1e-3, 0.1)  # the most 1 − NCC for a plain and a robust loss
     doubtful: float = 0.65  # a symmetric outline alone may give one view nearly so many inliers
     widest_field: float = 8.0  # in a wider image the object is too small to lead such a search
 

@@ -96,14 +96,9 @@ def track(
             bodies = Parts(B, volume, parts, images, initial, search, checks=False)
         with Monitor("track", len(frames), progress, callback) as monitor:
             found = _followed(bodies, monitor)
-            for label, own in found.items():
-                if (
-                    smoothness > 0
-                    and len(frames) > 2
-                    and own.converged.any()
-                    and not monitor.stopped
-                ):
-                    found[label] = smoothed(bodies.solver(label, found), own, smoothness)
+            if smoothness > 0 and len(frames) > 2 and not monitor.stopped:
+                for label in (label for label in found if found[label].converged.any()):
+                    found[label] = smoothed(bodies.solver(label, found), found[label], smoothness)
         fit = bodies.to_fit(found, frames[0], monitor.history)
         return with_warnings(_for_each_image(fit, (views // cameras).tolist()))
 
