@@ -18,15 +18,21 @@ struct Tile {
 
 // The detector and `halo` more pixels around it, cut into tiles.
 struct Tiling {
-  static constexpr Index kRows = 32, kCols = 64;
-  Index rows, cols, halo;
+  static constexpr Index kRows = 32;
+  Index rows, cols, halo, width;
 
-  Index across() const { return parts(cols + 2 * halo, kCols); }
+  // Wide tiles copy fewer voxels twice, but a small detector would have too few of them for the
+  // threads, and a brick with a `volume_halo` would outgrow the cache.
+  static Tiling of(const Scan& scan, Index halo, Index volume_halo = 0) {
+    return {scan.rows, scan.cols, halo, scan.cols >= 128 && volume_halo == 0 ? 64 : 32};
+  }
+
+  Index across() const { return parts(cols + 2 * halo, width); }
   Index count() const { return parts(rows + 2 * halo, kRows) * across(); }
 
   Tile operator[](Index index) const {
-    const Index row = index / across() * kRows - halo, col = index % across() * kCols - halo;
-    return {row, col, minimum(row + kRows, rows + halo), minimum(col + kCols, cols + halo)};
+    const Index row = index / across() * kRows - halo, col = index % across() * width - halo;
+    return {row, col, minimum(row + kRows, rows + halo), minimum(col + width, cols + halo)};
   }
 };
 
@@ -36,6 +42,12 @@ struct Packet {
   Ray<Lanes<T>> ray;
   typename Lanes<T>::Mask active;
   Index row, col;
+
+  TM_FN Packet(const View<T>& view, int major, typename Lanes<T>::Mask active, Index row, Index col)
+      : ray(make_ray(view, major, Lanes<T>(T(row)), Lanes<T>::count_from(T(col)))),
+        active(active),
+        row(row),
+        col(col) {}
 
   // The projections at the rays' pixels, with central differences if asked. Zero in idle lanes.
   template <bool differences>
@@ -80,14 +92,13 @@ class Bundle {
   TM_NOINLINE void collect(const View<T>& view, const Tile& tile, int major) {
     major_ = major;
     packets.clear(), courses_.clear();
-    packets.reserve(Tiling::kRows * Tiling::kCols / V::size);
+    const Index most = (tile.end_row - tile.row) * parts(tile.end_col - tile.col, V::size);
+    packets.reserve(most), courses_.reserve(most);
     for (Index row = tile.row; row < tile.end_row; ++row)
       for (Index col = tile.col; col < tile.end_col; col += V::size) {
         const auto active = majors(view, row, col, tile.end_col) == T(major);
         if (!any(active)) continue;
-        packets.push_back(
-            {make_ray(view, major, V(T(row)), V::count_from(T(col))), active, row, col});
-        const Ray<V>& ray = packets.back().ray;
+        const Ray<V>& ray = packets.emplace_back(view, major, active, row, col).ray;
         const V nan = std::numeric_limits<T>::quiet_NaN();
         courses_.push_back(
             {select(active, ray.a, nan), select(active, ray.b, nan), ray.slope_a, ray.slope_b});

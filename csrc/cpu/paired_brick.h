@@ -34,9 +34,10 @@ class PairedBrick {
   bool load(const T* volume, const Vec3<Index>& shape, const Passage& passage, int major, int) {
     cells_ = passage.cells();
     const Vec3<Index> size = cells_.size();
-    plane_pitch_ = 2 * width(cells_), pitch_ = parts(size.z, kGroup) * kGroup * plane_pitch_;
+    const Index planes = major == 2 ? parts(size.z, kGroup) * kGroup : size.z;
+    plane_pitch_ = 2 * width(cells_), pitch_ = planes * plane_pitch_;
     const Index vectors = size.y * pitch_ / V::size;
-    if (Index(data_.size()) < vectors) data_.resize(vectors);
+    if (Index(data_.size()) < vectors) data_.clear(), data_.resize(vectors + vectors / 4);
     const Source source{volume, to_march(major, shape),
                         to_march(major, Vec3<Index>{shape.y * shape.x, shape.x, 1})};
     Bits found{};
@@ -180,7 +181,13 @@ class PairedBrick {
     return four;
   }
 
-  Buffer<V> data_;
+  // Small calls would spend a tenth of their time on clearing memory.
+  struct Uncleared {
+    Uncleared() {}
+    V values;
+  };
+
+  Buffer<Uncleared> data_;
   Region cells_;
   Index pitch_, plane_pitch_;
 };

@@ -91,7 +91,7 @@ template <class Sum, bool derivatives, class T>
 void ray_images(Team& team, const Job<T>& job) {
   using V = Lanes<T>;
   const Scan& scan = job.scan;
-  const Tiling tiles{scan.rows, scan.cols, 0};
+  const Tiling tiles = Tiling::of(scan, 0, Sum::volume_halo);
   Buffer<Marcher<Sum, T>> marchers(team.size());
   Buffer<Change<T>> motions;
   for_each_batch(job, kViewsPerMarch, [&](const Batch<T>& batch) {
@@ -122,7 +122,7 @@ void ray_images(Team& team, const Job<T>& job) {
 template <class Sum, class T>
 void ray_gradient(Team& team, const Job<T>& job) {
   using V = Lanes<T>;
-  const Tiling tiles{job.scan.rows, job.scan.cols, Sum::detector_halo};
+  const Tiling tiles = Tiling::of(job.scan, Sum::detector_halo, Sum::volume_halo);
   Buffer<Marcher<Sum, T>> marchers(team.size());
   Buffer<Change<double>> partial;
   for_each_batch(

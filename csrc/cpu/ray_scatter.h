@@ -69,7 +69,7 @@ class Spreader {
 
 template <class Spread, class T>
 void ray_spread(Team& team, const Job<T>& job) {
-  const Tiling tiles{job.scan.rows, job.scan.cols, Spread::detector_halo};
+  const Tiling tiles = Tiling::of(job.scan, Spread::detector_halo);
   Buffer<Spreader<Spread, T>> spreaders(team.size());
   Buffer<int> axes;
   for_each_batch(job, clamp<Index>(4096 / tiles.count(), 1, 64), [&](const Batch<T>& batch) {
