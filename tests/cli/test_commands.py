@@ -1,4 +1,5 @@
 import csv
+import io
 import json
 import os
 import signal
@@ -14,6 +15,7 @@ from scanner_files import CONE, counts
 import tomomotion as tm
 from tomomotion.__main__ import main as python_m
 from tomomotion.cli import check, volumes
+from tomomotion.cli.main import main
 
 CONE_FLAGS = [
     word for name, value in CONE.items() for word in ("--" + name.replace("_", "-"), value)
@@ -223,3 +225,11 @@ def test_python_m_checks_the_installation_as_the_command_does(run, capsys, monke
     assert python_m([]) == 0
     assert capsys.readouterr().out.startswith(f"tomomotion {tm.__version__}, torch")
     assert json.loads(run("check", "--json").out)["seconds"]["cpu"]["A"] > 0
+
+
+def test_a_pipe_with_a_narrow_encoding_gets_stand_ins(monkeypatch):
+    pipe = io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True)
+    monkeypatch.setattr("sys.stdout", pipe)
+    with pytest.raises(SystemExit, match="0"):
+        main(["align", "--help"])
+    assert b"N ? N" in pipe.buffer.getvalue()

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import io
 import json
 import re
 import shlex
@@ -23,6 +24,8 @@ _EXITS = "The exit status is 0 for a good result, 3 for a doubtful one, 1 or 2 f
 def main(arguments: list[str] | None = None) -> int:
     """Run a subcommand, and return its exit status."""
     arguments = sys.argv[1:] if arguments is None else arguments
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # on Windows, a pipe takes only the code page
     options = _parser().parse_args(_attach_negative_values(arguments))
     options.command = shlex.join(["tomomotion", *arguments])
     options.progress = False if options.quiet else None
@@ -39,8 +42,7 @@ def main(arguments: list[str] | None = None) -> int:
         outcome = {"result": result.exit.name.lower(), "warnings": options.warnings()}
         print(json.dumps(to_json({"version": __version__, **outcome, **result.facts})))
     elif result.text:
-        encoding = sys.stdout.encoding or "utf-8"
-        print(result.text.encode(encoding, "replace").decode(encoding))
+        print(result.text)
     return int(result.exit)
 
 
