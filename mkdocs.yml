@@ -20,6 +20,7 @@ nav:
       - tutorials/calibration.md
       - tutorials/learned-loss.md
   - Topics:
+      - topics/install.md
       - topics/command-line.md
       - topics/formats.md
       - topics/alignment.md
@@ -44,6 +45,7 @@ nav:
   - Contributing:
       - contributing/architecture.md
       - contributing/cuda.md
+      - contributing/platforms.md
       - contributing/speed.md
 
 validation:
