@@ -62,9 +62,7 @@ class DeformedProblem(JointProblem):
         self.residual = DeformedResidual(A, scale, model, controls, fields)
         self._factor = SETTINGS.flow * self._curvature
 
-    def volume_prior(
-        self, x: Tensor, variation: float | Tensor = SETTINGS.variation
-    ) -> VolumePrior:
+    def volume_prior(self, x: Tensor, variation: float = SETTINGS.variation) -> VolumePrior:
         return super().volume_prior(x, variation)
 
     def motion_prior(

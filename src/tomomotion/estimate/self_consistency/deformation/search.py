@@ -86,7 +86,7 @@ class Search:
         for _ in range(1, SETTINGS.fields):
             wider = self._improved(self._with_field(self._decisive, best))
             best = self._improved(best)
-            if not _evidence(wider, best) > 1:
+            if not _evidence(wider, best) > SETTINGS.further:
                 break
             best = wider
         if self._last > self._decisive:
@@ -184,14 +184,14 @@ def _evidence(rival: Candidate, other: Candidate) -> float:
 
 
 def _size(found: Candidate) -> float:
-    """The rms motion of the edges that the fields move most, in pixels.
+    """The rms motion of the edge that the fields move most, in pixels.
 
     A tiny field changes how the volume is interpolated, and so can fit aliasing and noise.
     """
     problem = found.problem
     motion = problem.residual.motion(problem.state)
     paths = Deformation(motion.fields, motion.signals, motion.grid).transform_point(problem.edges())
-    return float(paths.cpu().var(0).sum(1).quantile(0.9).sqrt()) / problem.scale.pitch[1]
+    return float(paths.cpu().var(0).sum(1).max().sqrt()) / problem.scale.pitch[1]
 
 
 def _views(model: WithBackground, scale: Scale) -> Tensor:
