@@ -17,6 +17,7 @@ nav:
       - tutorials/motion-compensation.md
       - tutorials/measured-scan.md
       - tutorials/helical-scan.md
+      - tutorials/breathing.md
       - tutorials/calibration.md
       - tutorials/learned-loss.md
   - Topics:
@@ -24,6 +25,7 @@ nav:
       - topics/command-line.md
       - topics/formats.md
       - topics/alignment.md
+      - topics/deformation.md
       - topics/conventions.md
       - topics/projection-matrices.md
       - topics/curved-detectors.md

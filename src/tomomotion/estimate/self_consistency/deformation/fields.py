@@ -60,10 +60,8 @@ class Strain:
         for dim, (count, gap) in enumerate(zip(controls.shape, controls.gaps, strict=True), 1):
             if count > 1:
                 squares = (fields.diff(dim=dim) / gap).square().sum((0, 4), keepdim=True)
-                weights = weight * (1 + squares / SETTINGS.slip**2).rsqrt() / gap**2
-                weights = (
-                    weights + weight * SETTINGS.stretch / gap**2 * torch.eye(3).to(fields)[dim - 1]
-                )
+                stretch = SETTINGS.stretch * torch.eye(3).to(fields)[dim - 1]
+                weights = weight / gap**2 * ((1 + squares / SETTINGS.slip**2).rsqrt() + stretch)
                 self._weights[dim] = weights
                 for start in (0, 1):
                     self.diagonal.narrow(dim, start, count - 1).add_(weights)
