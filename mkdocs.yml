@@ -16,6 +16,7 @@ nav:
       - tutorials/wrist.md
       - tutorials/motion-compensation.md
       - tutorials/measured-scan.md
+      - tutorials/parts.md
       - tutorials/helical-scan.md
       - tutorials/breathing.md
       - tutorials/calibration.md
