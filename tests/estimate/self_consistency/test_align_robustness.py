@@ -6,6 +6,7 @@ import astra
 import numpy as np
 import pytest
 import torch
+from ball_scans import tomosynthesis
 from head_scans import cube
 from moving_scans import VIEWS, error, jitter, measure, orbit, shifted
 
@@ -101,6 +102,13 @@ def test_wrong_angles_are_named_and_nothing_converges(stated, advice):
     assert (fit.status == "misdescribed").all()
     assert re.search(advice, " ".join(fit.summary().split()))
     torch.testing.assert_close(fit.geometry.vectors, nominal.vectors)
+
+
+def test_the_narrow_arc_of_tomosynthesis_is_not_taken_for_a_mistake():
+    scan = tomosynthesis("line", shape=(28, 30))
+    nominal = scan.replace(vectors=10 * scan.vectors)
+    fit = tm.align(tm.operator(cube(24), nominal), measure(nominal), iterations=1, free=())
+    assert not (fit.status == "misdescribed").any()
 
 
 def test_an_object_with_negative_values_is_aligned():

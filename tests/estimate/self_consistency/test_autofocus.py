@@ -1,3 +1,5 @@
+import importlib
+
 import numpy as np
 import pytest
 import torch
@@ -17,7 +19,14 @@ def shaken():
     return tm.operator(cube(36), NOMINAL), measure(truth), truth
 
 
-def test_jitter_is_halved_on_average(shaken):
+@pytest.fixture
+def unchecked(monkeypatch):
+    """Leaves out the closing run of `align`, which is slow and only sets the status."""
+    module = importlib.import_module("tomomotion.estimate.self_consistency.autofocus")
+    monkeypatch.setattr(module, "_cross_check", lambda *given: (torch.tensor(0), ()))
+
+
+def test_jitter_is_halved_on_average(shaken, unchecked):
     A, remaining = shaken[0], []
     for seed in range(3):
         truth = jitter(6, 0, seed).inv * NOMINAL
@@ -31,7 +40,7 @@ def test_jitter_is_halved_on_average(shaken):
 
 
 @pytest.mark.parametrize("beam", ["cone", "parallel"])
-def test_the_object_is_neither_moved_nor_tilted_to_please_the_metric(beam):
+def test_the_object_is_neither_moved_nor_tilted_to_please_the_metric(beam, unchecked):
     nominal = orbit(beam, shape=(40, 40), pixel=6)
     fit = tm.autofocus(tm.operator(cube(36), nominal), measure(nominal), iterations=10)
     across = torch.nn.functional.normalize(nominal.det_u, dim=1)
@@ -52,7 +61,7 @@ def test_a_still_scan_gets_no_blurrier_and_barely_moves(beam, span):
     [laminography("shifting", views=30, shape=(44, 44)), tomosynthesis("line", shape=(44, 48))],
     ids=["laminography", "tomosynthesis"],
 )
-def test_jitter_is_halved_on_average_where_a_cone_or_wedge_is_missing(scan):
+def test_jitter_is_halved_on_average_where_a_cone_or_wedge_is_missing(scan, unchecked):
     nominal, remaining = scan.replace(vectors=6.5 * scan.vectors), []
     for seed in range(3):
         truth = tm.Pose(np.random.default_rng(seed).normal(0, 5, (len(scan), 3))).inv * nominal
@@ -67,7 +76,7 @@ def test_a_helix_is_refused():
         tm.autofocus(A, torch.rand(A.range_shape))
 
 
-def test_knots_follow_a_drift_smoothly():
+def test_knots_follow_a_drift_smoothly(unchecked):
     truth = drift().inv * NOMINAL
     fit = tm.autofocus(tm.operator(cube(36), NOMINAL), measure(truth), 4, iterations=30)
     assert error(fit.geometry, truth) < 0.5 * error(NOMINAL, truth)
@@ -75,7 +84,7 @@ def test_knots_follow_a_drift_smoothly():
 
 
 @pytest.mark.parametrize(("metric", "free"), [("total_variation", SHIFTS), ("variance", None)])
-def test_the_other_metrics_lower_the_error(shaken, metric, free):
+def test_the_other_metrics_lower_the_error(shaken, metric, free, unchecked):
     A, y, truth = shaken
     fit = tm.autofocus(A, y, metric=metric, free=free, iterations=20)
     assert error(fit.geometry, truth) < 0.8 * error(NOMINAL, truth)
@@ -96,7 +105,7 @@ def test_a_users_metric_sees_the_region_in_true_units(shaken):
 
 
 @pytest.mark.parametrize("metric", ["gradient_entropy", "variance"])
-def test_units_and_model_make_no_difference(shaken, metric):
+def test_units_and_model_make_no_difference(shaken, metric, unchecked):
     A, y, _ = shaken
     microns = tm.Geometry(NOMINAL.vectors * 1e3, NOMINAL.det_shape, True)
     B = tm.operator(cube(36, 1e3), microns, model="footprint")

@@ -88,6 +88,8 @@ def _other_ranges(
 
     rivals = []
     for factor, problem in problems.items():
+        if factor > 1 and factor * arc < SETTINGS.least_arc:
+            continue
         amount = {0.5: "half", 2.0: "twice"}.get(factor, f"{factor:.2f} times")
         advice = (
             f"The views span about {math.degrees(arc * factor):.0f}°, {amount} what the geometry "

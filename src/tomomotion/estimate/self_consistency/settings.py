@@ -214,4 +214,6 @@ class TrialSettings:
     description: float = 0.6  # and another description; one with a shorter range, that much less
     opposed: float = 0.85  # or this one, with a wider range in which most views are opposite
     least_factor: float = 1.15  # a range is wider from this factor on; the spin takes up less
+    # Over a narrower arc, a wider range only flattens the object, and may then fit better.
+    least_arc: float = math.radians(160)
     bisections: int = 3  # of the range, once another fits better
