@@ -1,44 +1,16 @@
-"""How well `align(deformable=True)` finds simulated breathing, and what a deformation costs.
+"""How well `align(deformable=True)` finds simulated breathing.
 
-python benchmarks/breathing_study.py cost
 python benchmarks/breathing_study.py accuracy DATA    # the folder that holds pelvis/ct.nii.gz
 """
 
 import argparse
 import time
 
-import astra
 import numpy as np
 import torch
 from breathing_scans import WATER, Scan, abdomen, centres, chest, path_error
 
 import tomomotion as tm
-
-
-def seconds(function, *args, **options):
-    times = []
-    for _ in range(2):
-        start = time.process_time()
-        function(*args, **options)
-        times.append(time.process_time() - start)
-    return min(times)
-
-
-def cost(sizes):
-    """The time of a deformed call over that of a rigid one, for two fields of 8³ controls."""
-    print("| Voxels | Model | `A` | `A.T` |\n|---|---|---|---|")
-    for n in sizes:
-        views, vg = max(32, 2**24 // n**3), tm.Volume(n, (0, 0, 0), np.eye(3))
-        angles = np.arange(views) * 2 * np.pi / views
-        pg = astra.create_proj_geom("cone", 1.5, 1.5, n, n, angles, 4 * n, 2 * n)
-        pose = tm.Pose(torch.randn(views, 3), 0.02 * torch.randn(views, 3))
-        fields = torch.randn(2, 8, 8, 8, 3) * n / 200 * torch.tensor([2, 1, 1])
-        bent = tm.Deformation(fields, 2 * torch.rand(views, 2) - 1, vg, pose)
-        for model in ("astra", "joseph", "voxel"):
-            A = tm.operator(vg, pg, model=model)
-            calls = (A, torch.rand(A.domain_shape)), (A.T, torch.rand(A.range_shape))
-            ratios = [seconds(*call, pose=bent) / seconds(*call, pose=pose) for call in calls]
-            print(f'| {n}³ | `"{model}"` | {ratios[0]:.1f} | {ratios[1]:.1f} |', flush=True)
 
 
 def image_errors(scan, y, motions):
@@ -77,14 +49,11 @@ def still(name, scan):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["cost", "accuracy"])
+    parser.add_argument("study", choices=["accuracy"])
     parser.add_argument("data", nargs="?", help="without it, only the chest phantom is scanned")
     parser.add_argument("--seeds", type=int, default=1)
-    parser.add_argument("--sizes", type=int, nargs="+", default=[64, 128])
     args = parser.parse_args()
     torch.manual_seed(0)
-    if args.study == "cost":
-        return cost(args.sizes)
     for seed in range(args.seeds):
         bodies = {"Chest": chest(seed)} | ({"Abdomen": abdomen(args.data)} if args.data else {})
         for name, body in bodies.items():
