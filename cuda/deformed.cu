@@ -33,6 +33,11 @@ struct Nodes {
 
   TM_DEVICE void locate(Corner& corner, T index) const { corner = at(index); }
   TM_DEVICE Nodes at(T index) const { return {data + 4 * int(index)}; }
+  TM_DEVICE void advance(int offset) { data += 4 * offset; }
+  template <class Formula, class... Weight>
+  TM_DEVICE Node<T> mix(Formula&& formula, Weight... weights) const {
+    return formula([&](int offset) { return read(offset); }, weights...);
+  }
   TM_DEVICE Node<T> read(int offset) const {
     const T* node = data + 4 * offset;
     return {{node[0], node[1], node[2]}, node[3]};
@@ -52,38 +57,33 @@ struct NodeSums {
   }
 };
 
-// A GPU hides the wait for an address behind other warps, and so plans nothing.
-struct Unplanned {
-  static constexpr int kAhead = 1;
-
-  template <class... Place>
-  TM_DEVICE void plan(int, const Place&...) const {}
-  TM_DEVICE void select(int) const {}
-};
-
+// The volume, to be read: see deformed_rays.h.
 template <class T>
-struct PlainImage : Unplanned, Image<T> {};
-
-template <class T>
-struct Cubes : Unplanned {
+struct Cubes {
+  static constexpr int kSlots = 1;
   Volume<T> volume;
 
-  TM_DEVICE Voxels<T> corner(const Vec3<T>& at) const {
-    return {volume, {to_index(at.z), to_index(at.y), to_index(at.x)}};
+  struct Place {
+    Vec3<int> corner;
+    Vec3<T> fractions;
+  };
+
+  TM_DEVICE void locate(Place& place, const Vec3<T>& at) const {
+    place = {{to_index(at.z), to_index(at.y), to_index(at.x)},
+             {fraction(at.z), fraction(at.y), fraction(at.x)}};
   }
-  TM_DEVICE Cube<T> read(int, const Vec3<T>& at) const {
-    const Voxels<T> v = corner(at);
+  TM_DEVICE Cube<T> read(const Place& place) const {
+    const Voxels<T> v{volume, place.corner};
     return {{v.pair(0, 0, 0), v.pair(0, 1, 0)}, {v.pair(1, 0, 0), v.pair(1, 1, 0)}};
   }
 };
 
 template <class T, class Sums>
-struct CubeSums : Unplanned {
+struct CubeSums : Cubes<T> {
   Adder<T, Sums>& adder;
-  Cubes<T> cubes;
 
-  TM_DEVICE void add(int, const Vec3<T>& at, const Cube<T>& cube) const {
-    const Voxels<T> v = cubes.corner(at);
+  TM_DEVICE void add(const typename Cubes<T>::Place& place, const Cube<T>& cube) const {
+    const Voxels<T> v{this->volume, place.corner};
     const auto add_pair = [&](int dz, int dy, const Pair<T>& pair) {
       adder.add(v.offset(dz, dy, 0), pair.low, v.inside(dz, dy, 0));
       adder.add(v.offset(dz, dy, 1), pair.high, v.inside(dz, dy, 1));
@@ -93,13 +93,29 @@ struct CubeSums : Unplanned {
   }
 };
 
-template <class T, class Sums>
-struct PixelSums : Unplanned {
-  Adder<T, Sums>& adder;
+// One view's image, to be read: see deformed_voxels.h.
+template <class T>
+struct Patches {
+  static constexpr int kSlots = 1;
   Image<T> image;
 
-  TM_DEVICE void add(T row, T col, const Quad<T>& quad) const {
-    const Pixels<T> p = image.at(row, col);
+  struct Spot {
+    T row, col, down, across;
+  };
+
+  TM_DEVICE void locate(Spot& spot, T row, T col) const {
+    spot = {row, col, fraction(row), fraction(col)};
+  }
+  TM_DEVICE Patch<T> read(const Spot& spot) const { return patch_at(image, spot.row, spot.col); }
+};
+
+template <class T, class Sums>
+struct PatchSums : Patches<T> {
+  Adder<T, Sums>& adder;
+
+  TM_DEVICE void add(const typename Patches<T>::Spot& spot, const Quad<T>& quad) const {
+    const Image<T>& image = this->image;
+    const Pixels<T> p = image.at(spot.row, spot.col);
     adder.add(p.centre, quad.near.low, p.inside(0, 0));
     adder.add(p.centre + 1, quad.near.high, p.inside(0, 1));
     adder.add(p.centre + image.pitch, quad.far.low, p.inside(1, 0));
@@ -154,7 +170,7 @@ struct Work {
 template <class T>
 TM_KERNEL void bent_integral_kernel(Index first_block, Work<T> work) {
   const Index block = first_block + blockIdx.x;
-  const Cubes<T> voxels{{}, Volume<T>::of(work.job)};
+  const Cubes<T> voxels{Volume<T>::of(work.job)};
   work.with_ray(block / work.ray_blocks(), block % work.ray_blocks(), false,
                 [&](const auto& ray, T& pixel) { pixel += ray.integral(voxels); });
 }
@@ -163,7 +179,7 @@ template <class Sums, class T>
 TM_KERNEL void bent_spread_kernel(Index first_block, Work<T> work, Sums sums) {
   const Index block = first_block + blockIdx.x;
   Adder<T, Sums> adder(sums);
-  const CubeSums<T, Sums> voxels{{}, adder, {{}, Volume<T>::of(work.job)}};
+  const CubeSums<T, Sums> voxels{{Volume<T>::of(work.job)}, adder};
   work.with_ray(block / work.ray_blocks(), block % work.ray_blocks(), true,
                 [&](const auto& ray, T&) { ray.spread(voxels); });
   adder.close();
@@ -174,7 +190,7 @@ TM_BOUNDED_KERNEL(1)
 void bent_ray_gradient_kernel(Index first_block, Work<T> work, Batch batch, Change<T>* patches,
                               Sums sums) {
   const Index block = first_block + blockIdx.x, view = batch.first + block / work.ray_blocks();
-  const Cubes<T> voxels{{}, Volume<T>::of(work.job)};
+  const Cubes<T> voxels{Volume<T>::of(work.job)};
   Adder<T, Sums> adder(sums);
   const NodeSums<T, Sums> gradient{adder, work.arrays.start(view)};
   Change<T> total{};
@@ -197,8 +213,10 @@ TM_KERNEL void invert_kernel(Index first_block, Lattices<T> arrays, Index views,
     node[3] = growth<T>(arrays.lattice, Nodes<T>{arrays.inverse + arrays.start(view)}, index);
   } else {
     const Nodes<T> nodes{arrays.nodes + arrays.start(view)};
-    const Vec3<T> shift = inverse_shift<T>(arrays.lattice, nodes, index);
-    node[0] = shift.z, node[1] = shift.y, node[2] = shift.x, node[3] = 0;
+    const T indices[] = {index};
+    Vec3<T> shifts[1];
+    invert_shifts<T>(arrays.lattice, nodes, indices, shifts);
+    node[0] = shifts[0].z, node[1] = shifts[0].y, node[2] = shifts[0].x, node[3] = 0;
   }
 }
 
@@ -207,7 +225,7 @@ template <class Model, class T>
 TM_KERNEL void bent_gather_kernel(Index first_block, Work<T> work) {
 #pragma unroll 1
   for (Index view = 0; view < work.job.scan.views; ++view) {
-    const PlainImage<T> image{{}, Image<T>::of(work.job, view)};
+    const Patches<T> image{Image<T>::of(work.job, view)};
     work.template with_column<Model>(
         view, first_block + blockIdx.x, [&](const auto& column, const auto& voxel) {
           column.gather(image, [&](int y, T value) { voxel(y) += value; });
@@ -219,7 +237,7 @@ template <class Model, class Sums, class T>
 TM_KERNEL void bent_splat_kernel(Index first_block, Work<T> work, Sums sums) {
   const Index block = first_block + blockIdx.x, view = block / work.column_blocks();
   Adder<T, Sums> adder(sums);
-  const PixelSums<T, Sums> image{{}, adder, Image<T>::of(work.job, view)};
+  const PatchSums<T, Sums> image{{Image<T>::of(work.job, view)}, adder};
   work.template with_column<Model>(
       view, block % work.column_blocks(),
       [&](const auto& column, const auto& voxel) { column.splat(voxel, image); });
@@ -231,7 +249,7 @@ TM_BOUNDED_KERNEL(1)
 void bent_voxel_gradient_kernel(Index first_block, Work<T> work, Batch batch, Change<T>* patches,
                                 Sums sums) {
   const Index block = first_block + blockIdx.x, view = batch.first + block / work.column_blocks();
-  const PlainImage<T> image{{}, Image<T>::of(work.job, view)};
+  const Patches<T> image{Image<T>::of(work.job, view)};
   Adder<T, Sums> adder(sums);
   const NodeSums<T, Sums> gradient{adder, work.arrays.start(view)};
   DetectorMoments<Model, T> sum{};

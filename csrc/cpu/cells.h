@@ -3,6 +3,7 @@
 
 #include "cpu/buffer.h"
 #include "cpu/pairs.h"
+#include "cpu/prefetcher.h"
 #include "models/bilinear.h"
 #include "models/deformed_rays.h"
 
@@ -11,11 +12,19 @@ namespace tomo::cpu::TM_ISA {
 // Adds each lane's four values to those at base + stride * offset.
 template <int stride, class T>
 TM_FN void add_fours(const Offsets<T>& offsets, T* base, const Four<T>& values) {
+  constexpr bool is_float = sizeof(T) == 4;
   alignas(kVectorBytes) T by_lane[4 * Lanes<T>::size];
-  store_by_lane(by_lane, values);
+  if constexpr (is_float) {
+    // Cheaper than store_by_lane(), but in the order of gather_fours().
+    Four<T> fours = transposed(values);
+    unrolled<4>([&](auto n) TM_INLINE { store_to(by_lane + n * Lanes<T>::size, fours[n].raw); });
+  } else {
+    store_by_lane(by_lane, values);
+  }
   keep_in_memory(by_lane);
   unrolled<Lanes<T>::size>([&](auto lane) TM_INLINE {
-    add_run<4>(base + stride * std::size_t(offsets[lane]), by_lane + 4 * lane);
+    constexpr int from = is_float ? lane() % 4 * Lanes<T>::size + lane() / 4 * 4 : 4 * lane();
+    add_run<4>(base + stride * std::size_t(offsets[lane]), by_lane + from);
   });
 }
 
@@ -23,7 +32,7 @@ TM_FN void add_fours(const Offsets<T>& offsets, T* base, const Four<T>& values) 
 template <class T>
 struct Nodes {
   using V = Lanes<T>;
-  static constexpr int kAhead = 8;
+  static constexpr int kAhead = 16;
   T* data;
 
   struct Corner {
@@ -32,6 +41,15 @@ struct Nodes {
 
     TM_FN Node<V> read(int offset) const {
       auto [four] = gather_fours<2>(offsets, data + 4 * offset);
+      return {{four[0], four[1], four[2]}, four[3]};
+    }
+    TM_FN void advance(int offset) { data += 4 * offset; }
+    template <class Formula, class... Weight>
+    TM_FN Node<V> mix(Formula&& formula, const Weight&... weights) const {
+      const auto of_numbers = [&](const auto& read, const auto&... w) TM_INLINE {
+        return formula([&](int offset) TM_INLINE { return read(4 * Index(offset)); }, w...);
+      };
+      Four<T> four = mix_fours<2>(offsets, data, of_numbers, weights...);
       return {{four[0], four[1], four[2]}, four[3]};
     }
     TM_FN void add(int offset, const Node<V>& n) const {
@@ -54,48 +72,57 @@ class Cells {
   static constexpr int kStride = written ? 4 : 2;
 
  public:
-  // Where the copy lies. Positions are clamped into its padding.
-  struct Layout {
+  // The way to the copy. Positions are clamped into its padding.
+  struct Access {
+    static constexpr int kSlots = 64;
+    static constexpr int kScale = kStride / 2;  // an address can scale an offset by 8 bytes at most
     T* data;
     Window<T> window;
-    T low_z, high_z;
-    int cells, first_plane;
-  };
+    T first_z, last_plane;
+    int cells;
 
-  // One thread's way to the copy.
-  struct Access : Layout {
-    static constexpr int kAhead = Lattice::kMostSpacing, kScale = kStride / 2;
-    Offsets<T> slots[Nodes<T>::kAhead * Lattice::kMostSpacing];
-    int selected;
+    struct Place {
+      Offsets<T> offsets;
+      Vec3<V> fractions;
+    };
 
-    TM_FN explicit Access(const Layout& layout) : Layout(layout) {}
-
-    TM_FN void plan(int slot, const Vec3<V>& at) {
-      const auto plane = clamp(at.z, V(this->low_z), V(this->high_z)).floored() - this->first_plane;
-      slots[slot].set(kScale * (plane * this->cells + this->window.offsets_around(at.y, at.x)));
+    TM_FN void locate(Place& place, const Vec3<V>& at) const {
+      const V z = floor(at.z), y = floor(at.y), x = floor(at.x);
+      const auto plane = clamp(z - first_z, V(0), V(last_plane)).truncated();
+      place.offsets.set(kScale * (plane * cells + window.offsets(y, x)));
+      place.fractions = {at.z - z, at.y - y, at.x - x};
     }
-    TM_FN Cube<V> read(int slot, const Vec3<V>&) const {
-      auto [below, above] = gather_fours<2>(slots[slot], this->data, next_plane());
+    TM_FN Cube<V> read(const Place& place) const {
+      // The next row of rays will probably need the plane after these two.
+      for (int lane : {0, V::size - 1})
+        prefetch(data, 2 * (Index(kStride) * cells + place.offsets[lane]));
+      auto [below, above] = gather_fours<2>(place.offsets, data, next_plane());
       return {quad(below), quad(above)};
     }
-    TM_FN void add(int slot, const Vec3<V>&, const Cube<V>& cube) const {
-      add_fours<2>(slots[slot], this->data, four(cube.below));
-      add_fours<2>(slots[slot], next_plane(), four(cube.above));
+    TM_FN void add(const Place& place, const Cube<V>& cube) const {
+      add_fours<2>(place.offsets, data, four(cube.below));
+      add_fours<2>(place.offsets, next_plane(), four(cube.above));
     }
 
-    TM_FN void plan(int slot, const V& row, const V& col) {
-      slots[slot].set(kScale * this->window.offsets_around(row, col));
+    struct Spot {
+      Offsets<T> offsets;
+      V down, across;
+    };
+
+    TM_FN void locate(Spot& spot, const V& row, const V& col) const {
+      const V whole_row = floor(row), whole_col = floor(col);
+      spot.offsets.set(kScale * window.offsets(whole_row, whole_col));
+      spot.down = row - whole_row, spot.across = col - whole_col;
     }
-    TM_FN void select(int slot) { selected = slot; }
-    friend TM_FN Patch<V> patch_at(const Access& image, const V& row, const V& col) {
-      Quad<V> q = quad(gather_fours<2>(image.slots[image.selected], image.data)[0]);
-      return {q.near, q.far - q.near, fraction(row), fraction(col)};
+    TM_FN Patch<V> read(const Spot& spot) const {
+      Quad<V> q = quad(gather_fours<2>(spot.offsets, data)[0]);
+      return {q.near, q.far - q.near, spot.down, spot.across};
     }
-    TM_FN void add(const V&, const V&, const Quad<V>& q) const {
-      add_fours<2>(slots[selected], this->data, four(q));
+    TM_FN void add(const Spot& spot, const Quad<V>& q) const {
+      add_fours<2>(spot.offsets, data, four(q));
     }
 
-    TM_FN T* next_plane() const { return this->data + Index(kStride) * this->cells; }
+    TM_FN T* next_plane() const { return data + Index(kStride) * cells; }
     static TM_FN Quad<V> quad(const Four<T>& f) { return {{f[0], f[2]}, {f[1], f[3]}}; }
     static TM_FN Four<T> four(const Quad<V>& q) {
       return {q.near.low, q.far.low, q.near.high, q.far.high};
@@ -103,12 +130,12 @@ class Cells {
   };
 
   // Stands for the planes from `first` up to `end` of a volume.
-  Layout of_volume(T* volume, const Vec3<Index>& shape, Index first, Index end) {
+  Access of_volume(T* volume, const Vec3<Index>& shape, Index first, Index end) {
     return place(volume + first * shape.y * shape.x, {end - first, shape.y, shape.x}, shape.x,
                  first, 2);
   }
 
-  Layout of_image(T* projections, const Scan& scan, Index view) {
+  Access of_image(T* projections, const Scan& scan, Index view) {
     return place(projections + scan.pixel(0, view, 0), {1, scan.rows, scan.cols},
                  scan.views * scan.cols, 0, 0);
   }
@@ -123,7 +150,7 @@ class Cells {
   }
 
  private:
-  Layout place(T* array, const Vec3<Index>& size, Index row_stride, Index first, Index padding) {
+  Access place(T* array, const Vec3<Index>& size, Index row_stride, Index first, Index padding) {
     array_ = array, size_ = size, row_stride_ = row_stride, padding_ = padding;
     pitch_ = (size.x + 4) | 1, cells_ = pitch_ * (size.y + 3);
     data_.assign(kStride * cells_ * (size.z + 2 * padding), T(0));
@@ -134,7 +161,7 @@ class Cells {
       });
     }
     const Window<T> window{T(-2), T(size.y), T(-2), T(size.x), int(pitch_), int(2 * pitch_ + 2)};
-    return {data_.data(), window, T(first - 2), T(first + size.z), int(cells_), int(first - 2)};
+    return {data_.data(), window, T(first - 2), T(size.z + 2), int(cells_)};
   }
 
   // Calls visit(row of the array, the cell whose corner is that row's first value).

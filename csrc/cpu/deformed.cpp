@@ -16,7 +16,8 @@ class Backend {
   using V = Lanes<T>;
   using Read = Cells<T, false>;
   using Written = Cells<T, true>;
-  static constexpr Index kBandRows = 16, kBatchViews = 64;
+  static constexpr Index kBandRows = 16, kBatchViews = 64, kStripCols = 64;
+  static constexpr int kInverted = 4;  // vectors of nodes at once
 
  public:
   Backend(Team& team, const Call& call)
@@ -30,26 +31,23 @@ class Backend {
     Read copy;
     for (Index first = 0; first < scan.shape.z; first += planes) {
       const Pair<Index> slab{first, minimum(first + planes, scan.shape.z)};
-      const auto layout = copy.of_volume(job_.volume, scan.shape, slab.low, slab.high);
+      const auto voxels = copy.of_volume(job_.volume, scan.shape, slab.low, slab.high);
       if (operation == Operation::project) {
         team_.run(scan.views * bands, [&](Index task, int) {
-          typename Read::Access voxels(layout);
           const auto visit = [&](const auto& ray, T* row, Index col)
                                  TM_INLINE { ray.integral(voxels).add_to(row, col, scan.cols); };
-          for_each_ray<false>(task / bands, task % bands, slab, visit);
+          for_each_ray<false>(task % scan.views, task / scan.views, slab, visit);
         });
       } else {
-        team_.run(scan.views, [&](Index view, int) {
-          typename Read::Access voxels(layout);
-          Nodes<T> gradient{arrays_.gradient + arrays_.start(view)};
-          for (Index band = 0; band < bands; ++band) {
+        for (Index band = 0; band < bands; ++band)
+          team_.run(scan.views, [&](Index view, int) {
+            Nodes<T> gradient{arrays_.gradient + arrays_.start(view)};
             Change<V> total{};
             for_each_ray<true>(view, band, slab, [&](const auto& ray, T*, Index) TM_INLINE {
               total = total + ray.differentiate(voxels, gradient);
             });
             moments[view] = moments[view] + sum(total);
-          }
-        });
+          });
       }
     }
     for (Index view = 0; operation == Operation::gradient && view < scan.views; ++view)
@@ -61,21 +59,28 @@ class Backend {
       const Lattice lattice = arrays_.lattice;
       const Nodes<T> nodes{arrays_.nodes + arrays_.start(view)};
       const Nodes<T> inverse{arrays_.inverse + arrays_.start(view)};
-      const auto fill = [&](auto&& make) TM_INLINE {
-        for (int first = 0; first < lattice.count(); first += V::size) {
-          Node<V> n = make(minimum(V::count_from(T(first)), V(T(lattice.count() - 1))));
-          T by_lane[4 * V::size];
-          store_by_lane(by_lane, Four<T>{n.shift.z, n.shift.y, n.shift.x, n.growth});
-          std::copy_n(by_lane, 4 * minimum(V::size, lattice.count() - first),
-                      inverse.data + 4 * first);
-        }
+      const int count = lattice.count();
+      const auto indices_from = [&](int first) TM_INLINE {
+        return minimum(V::count_from(T(first)), V(T(count - 1)));
       };
-      fill([&](const V& index)
-               TM_INLINE { return Node<V>{inverse_shift<T>(lattice, nodes, index), V(0)}; });
-      if (!arrays_.grows) return;
-      fill([&](const V& index) TM_INLINE {
-        return Node<V>{inverse.at(index).read(0).shift, growth<T>(lattice, inverse, index)};
-      });
+      for (int first = 0; first < count; first += kInverted * V::size) {
+        V indices[kInverted];
+        Vec3<V> shifts[kInverted];
+        for (int n = 0; n < kInverted; ++n) indices[n] = indices_from(first + n * V::size);
+        invert_shifts<T>(lattice, nodes, indices, shifts);
+        T by_lane[kInverted][4 * V::size];
+        for (int n = 0; n < kInverted; ++n)
+          store_by_lane(by_lane[n], Four<T>{shifts[n].z, shifts[n].y, shifts[n].x, V(0)});
+        std::memcpy(inverse.data + 4 * first, by_lane,
+                    4 * sizeof(T) * minimum(kInverted * V::size, count - first));
+      }
+      for (int first = 0; arrays_.grows && first < count; first += kInverted * V::size) {
+        T growths[kInverted * V::size];
+        for (int n = 0; n < kInverted * V::size; n += V::size)
+          store_to(growths + n, growth<T>(lattice, inverse, indices_from(first + n)));
+        for (int n = 0; n < minimum(kInverted * V::size, count - first); ++n)
+          inverse.data[4 * (first + n) + 3] = growths[n];
+      }
     });
   }
 
@@ -97,14 +102,14 @@ class Backend {
       const View<T> view = prepared(index);
       if (operation == Operation::project) {
         Written copy;
-        typename Written::Access image(copy.of_image(job_.projections, scan, index));
+        const auto image = copy.of_image(job_.projections, scan, index);
         for_each_column(index, view, [&](const auto& column, const auto& voxel) TM_INLINE {
           column.splat(voxel, image);
         });
         return copy.flush();
       }
       Read copy;
-      typename Read::Access image(copy.of_image(job_.projections, scan, index));
+      const auto image = copy.of_image(job_.projections, scan, index);
       Nodes<T> gradient{arrays_.gradient + arrays_.start(index)};
       Change<double> moments{};
       for_each_column(index, view, [&](const auto& column, const auto& voxel) TM_INLINE {
@@ -158,8 +163,7 @@ class Backend {
       team_.run(parts(scan.shape.z, planes), [&](Index task, int) {
         const Pair<Index> slab{task * planes, minimum((task + 1) * planes, scan.shape.z)};
         Written copy;
-        typename Written::Access voxels(
-            copy.of_volume(job_.volume, scan.shape, slab.low, slab.high));
+        const auto voxels = copy.of_volume(job_.volume, scan.shape, slab.low, slab.high);
         for (Index band = 0; band < parts(scan.rows, kBandRows); ++band)
           for (Index view = from; view < minimum(from + kBatchViews, scan.views); ++view)
             for_each_ray<true>(view, band, slab,
@@ -181,26 +185,30 @@ class Backend {
     const Scan& scan = job_.scan;
     const Index most = clamp<Index>((1 << 21) / (scan.rows * scan.cols), 1, 8);
     Buffer<Read> copies(most);
-    Buffer<typename Read::Layout> images(most);
+    Buffer<typename Read::Access> images(most);
     for_each_batch(job_, most, [&](const Batch<T>& batch) {
       team_.run(batch.size(), [&](Index n, int) {
         images[n] = copies[n].of_image(job_.projections, scan, batch.first + n);
       });
       team_.run(scan.shape.z, [&](Index z, int) {
-        Buffer<V> totals(scan.shape.y);
-        for (Index x = 0; x < scan.shape.x; x += V::size) {
-          std::fill(totals.begin(), totals.end(), V(0));
+        const Index height = scan.shape.y, width = scan.shape.x;
+        Buffer<V> totals;
+        for (Index left = 0; left < width; left += kStripCols) {
+          const Index vectors = parts(minimum(kStripCols, width - left), V::size);
+          totals.assign(vectors * height, V(0));
           for (Index n = 0; n < batch.size(); ++n) {
             const View<T> view = batch.views[n];  // a copy, which a store cannot alias
             const Nodes<T> inverse{arrays_.inverse + arrays_.start(batch.first + n)};
-            typename Read::Access image(images[n]);
-            V* to = totals.data();
-            column<Model>(inverse, view, z, x).gather(image, [&](int y, const V& value) TM_INLINE {
-              to[y] += value;
-            });
+            for (Index i = 0; i < vectors; ++i) {
+              V* to = totals.data() + i * height;
+              column<Model>(inverse, view, z, left + i * V::size)
+                  .gather(images[n], [&](int y, const V& value) TM_INLINE { to[y] += value; });
+            }
           }
-          for (Index y = 0; y < scan.shape.y; ++y)
-            totals[y].add_to(job_.volume + (z * scan.shape.y + y) * scan.shape.x, x, scan.shape.x);
+          for (Index y = 0; y < height; ++y)
+            for (Index i = 0; i < vectors; ++i)
+              totals[i * height + y].add_to(job_.volume + (z * height + y) * width,
+                                            left + i * V::size, width);
         }
       });
     });

@@ -20,12 +20,16 @@ TM_FN Patch<V> patch_at(const Grid& grid, const V& row, const V& col) {
   return {near, corner.pair(1, 0) - near, fraction(row), fraction(col)};
 }
 
-template <class Grid, class V>
-TM_FN Pixel<V> bilinear(const Grid& grid, const V& row, const V& col) {
-  Patch<V> p = patch_at(grid, row, col);
+template <class V>
+TM_FN Pixel<V> bilinear(const Patch<V>& p) {
   const V left = p.near.low + p.down * p.rise.low;
   const V d_col = p.near.high + p.down * p.rise.high - left;
   return {left + p.across * d_col, p.rise.low + p.across * (p.rise.high - p.rise.low), d_col};
+}
+
+template <class Grid, class V>
+TM_FN Pixel<V> bilinear(const Grid& grid, const V& row, const V& col) {
+  return bilinear(patch_at(grid, row, col));
 }
 
 }  // namespace tomo

@@ -4,13 +4,14 @@
 // between the planes, so the interpolation is trilinear. The shift is looked up only in the
 // lattice's planes: at rest, the ray is a polyline through those knots.
 //
-// A back end's `Voxels` are the planes from `first` up to `end`, with zeros around. They have
-// `read(slot, position)` and `add(slot, position, cube)` for the eight voxels around a position,
-// which `plan(slot, position)` has announced.
+// A back end's `Voxels` are some planes of the volume, with zeros around. `locate(place, position)`
+// fills a `Voxels::Place`, which has the position's `fractions`. `read(place)` and `add(place,
+// cube)` then reach the eight voxels around it. There are `Voxels::kSlots` places: see stages.h.
 #pragma once
 
 #include "joseph.h"
 #include "lattice.h"
+#include "stages.h"
 
 namespace tomo {
 
@@ -25,8 +26,8 @@ struct Trilinear {
   V value;
   Vec3<V> slope;
 
-  TM_FN Trilinear(const Cube<V>& c, const Vec3<V>& position) {
-    const V fz = fraction(position.z), fy = fraction(position.y), fx = fraction(position.x);
+  TM_FN Trilinear(const Cube<V>& c, const Vec3<V>& fractions) {
+    const V fz = fractions.z, fy = fractions.y, fx = fractions.x;
     Pair<V> up_near = c.above.near - c.below.near, up_far = c.above.far - c.below.far;
     Pair<V> near{c.below.near.low + fz * up_near.low, c.below.near.high + fz * up_near.high};
     Pair<V> far{c.below.far.low + fz * up_far.low, c.below.far.high + fz * up_far.high};
@@ -39,12 +40,12 @@ struct Trilinear {
   }
 
   // The transpose of reading the value.
-  static TM_FN Cube<V> shares(const V& amount, const Vec3<V>& position) {
+  static TM_FN Cube<V> shares(const V& amount, const Vec3<V>& fractions) {
     const auto split = [](const V& whole, const V& fraction) TM_INLINE {
       return Pair<V>{whole - fraction * whole, fraction * whole};
     };
-    const V fy = fraction(position.y), fx = fraction(position.x);
-    Pair<V> planes = split(amount, fraction(position.z));
+    const V fy = fractions.y, fx = fractions.x;
+    Pair<V> planes = split(amount, fractions.z);
     Pair<V> below = split(planes.low, fy), above = split(planes.high, fy);
     return {{split(below.low, fx), split(below.high, fx)},
             {split(above.low, fx), split(above.high, fx)}};
@@ -84,33 +85,33 @@ class BentRay {
   }
 
   template <class Voxels>
-  TM_FN V integral(Voxels& voxels) const {
+  TM_FN V integral(const Voxels& voxels) const {
     V total = V(0);
-    const auto sample = [&](int slot, T k, T, const Vec3<V>& at) TM_INLINE {
-      total += in_front(k, Trilinear<V>(voxels.read(slot, at), at).value);
+    const auto sample = [&](T k, T, const auto& place) TM_INLINE {
+      total += in_front(k, Trilinear<V>(voxels.read(place), place.fractions).value);
     };
-    march<false>(voxels, sample, [](T, const auto&) {});
+    march(voxels, sample, [](T, const auto&) {});
     return weight_ * ray_.step * total;
   }
 
   template <class Voxels>
-  TM_FN void spread(Voxels& voxels) const {
+  TM_FN void spread(const Voxels& voxels) const {
     const V amount = weight_ * ray_.step;
-    const auto sample = [&](int slot, T k, T, const Vec3<V>& at) TM_INLINE {
-      voxels.add(slot, at, Trilinear<V>::shares(in_front(k, amount), at));
+    const auto sample = [&](T k, T, const auto& place) TM_INLINE {
+      voxels.add(place, Trilinear<V>::shares(in_front(k, amount), place.fractions));
     };
-    march<false>(voxels, sample, [](T, const auto&) {});
+    march(voxels, sample, [](T, const auto&) {});
   }
 
   // Adds the integral's gradient in the nodes to `gradient`, and returns its moments.
   template <class Voxels, class Gradient>
-  TM_FN Change<V> differentiate(Voxels& voxels, Gradient& gradient) const {
+  TM_FN Change<V> differentiate(const Voxels& voxels, Gradient& gradient) const {
     using Sum = JosephExact<V>;
     Sum sum{};
     Vec3<V> behind{}, ahead{};  // the gradients in the places of the knots around the sample
     const V source = select(ray_.first < T(-1e29), ray_.last, ray_.first);
-    const auto sample = [&](int slot, T k, T along, const Vec3<V>& at) TM_INLINE {
-      Trilinear<V> found(voxels.read(slot, at), at);
+    const auto sample = [&](T k, T along, const auto& place) TM_INLINE {
+      Trilinear<V> found(voxels.read(place), place.fractions);
       if (ray_.clipped) {
         const auto is_there = source - k >= T(-0.5) && source - k < T(0.5);
         sum.terms[Sum::kAtSource] += select(is_there, found.value, V(0));
@@ -119,11 +120,12 @@ class BentRay {
       behind = behind + in_front(k, V(T(1) - along)) * found.slope;
       ahead = ahead + in_front(k, V(along)) * found.slope;
     };
-    march<true>(voxels, sample, [&](T k, const auto& knot) TM_INLINE {
+    march(voxels, sample, [&](T k, const auto& knot) TM_INLINE {
       knot.spread(gradient, {(-weight_ * ray_.step) * behind, V(0)});
       Vec3<V> turned = to_march(ray_.major, behind);
-      const V da = turned.y - along_a_.per_voxel * dot(knot.per_a, behind);
-      const V db = turned.x - along_b_.per_voxel * dot(knot.per_b, behind);
+      Pair<Vec3<V>> slopes = knot.slopes();
+      const V da = turned.y - along_a_.per_voxel * dot(slopes.low, behind);
+      const V db = turned.x - along_b_.per_voxel * dot(slopes.high, behind);
       sum.terms[Sum::kDa] += da, sum.terms[Sum::kDaK] += k * da;
       sum.terms[Sum::kDb] += db, sum.terms[Sum::kDbK] += k * db;
       behind = ahead, ahead = {};
@@ -132,53 +134,54 @@ class BentRay {
   }
 
  private:
+  struct Sample {
+    T k, along;  // the plane, and the fraction of the way to the next knot
+    Vec3<V> at_rest;
+  };
+
   TM_FN V in_front(T k, const V& value) const {
     return ray_.clipped ? span(ray_, k).length * value : value;
   }
 
-  // Calls sample(slot, k, the fraction of the way to the next knot, position at rest) for each
-  // plane, and leave(k, knot) after the last sample that depends on a knot.
-  template <bool slopes, class Voxels, class Sample, class Leave>
-  TM_FN void march(Voxels& voxels, Sample&& sample, Leave&& leave) const {
+  // Calls take(k, along, place) for each sample, and
+  // leave(k, knot) after the last sample that depends on a knot.
+  template <class Voxels, class Take, class Leave>
+  TM_FN void march(const Voxels voxels, Take&& take, Leave&& leave) const {
     if (first_ >= last_) return;
-    constexpr int kAhead = Nodes::kAhead;
+    constexpr int kAhead = Nodes::kAhead, kSlots = Voxels::kSlots;
     const int major = ray_.major, spacing = spacing_, stride = lattice_.strides()[major];
     const T step = T(1) / T(spacing), origin = T(lattice_.margin[major] * spacing) + middle_;
     const auto k_of = [&](int plane) TM_INLINE { return T(plane * spacing) - origin; };
+    const Vec3<V> point = from_march(major, V(middle_), ray_.a, ray_.b);
+    const Vec3<V> slope = from_march(major, V(1), ray_.slope_a, ray_.slope_b);
+    // Knot 0 is the last one of the run before, so the first run has no first gap.
     Knot<V, Nodes> knots[kAhead + 1];
-    Vec3<V> places[kAhead + 1];
-    // The first round only finds the first knot.
-    for (int plane = first_ - 1, count = 1; plane < last_;) {
-      const auto for_each_knot = [&](auto&& visit) TM_INLINE {
-        for (int j = 0; j < kAhead && j < count; ++j) visit(j);
-      };
-      for_each_knot([&](int j) TM_INLINE {
-        const T k = k_of(plane + j + 1);
-        const V a = ray_.a + k * ray_.slope_a, b = ray_.b + k * ray_.slope_b;
-        knots[j + 1].locate(nodes_, (plane + j + 1) * stride, along_a_, a, along_b_, b);
-        places[j + 1] = from_march(major, V(k + middle_), a, b);
-      });
-      for_each_knot([&](int j) TM_INLINE {
-        knots[j + 1].template read<slopes>();
-        places[j + 1] = places[j + 1] - knots[j + 1].value.shift;
-      });
-      if (plane >= first_) {
-        for_each_knot([&](int j) TM_INLINE {
-          Vec3<V> at = places[j], way = step * (places[j + 1] - at);
-          for (int n = 0; n < spacing; ++n, at = at + way) voxels.plan(j * spacing + n, at);
-        });
-        for_each_knot([&](int j) TM_INLINE {
-          const T k = k_of(plane + j);
-          Vec3<V> at = places[j], way = step * (places[j + 1] - at);
-          for (int n = 0; n < spacing; ++n, at = at + way)
-            sample(j * spacing + n, k + T(n), T(n) * step, at);
-          leave(k, knots[j]);
-        });
+    Vec3<V> at_rest[kAhead + 1];
+    typename Voxels::Place places[kSlots];
+    for (int plane = first_ - 1; plane < last_;) {
+      const int count = gaps_in_run<kSlots, kAhead>(spacing, last_ - plane);
+      V k = V(k_of(plane + 1));
+      for (int j = 0; j < count; ++j, k += V(T(spacing))) {
+        knots[j + 1].locate(nodes_, (plane + j + 1) * stride, along_a_, ray_.a + k * ray_.slope_a,
+                            along_b_, ray_.b + k * ray_.slope_b);
+        at_rest[j + 1] = point + k * slope;
       }
-      const int end = kAhead == 1 ? 1 : count;
-      if constexpr (slopes) knots[0] = knots[end];
-      places[0] = places[end];
-      plane += count, count = minimum(kAhead, last_ - plane);
+      for (int j = 1; j <= count; ++j) at_rest[j] = at_rest[j] - knots[j].value().shift;
+      const auto walk = [&](auto&& visit, auto&& done) TM_INLINE {
+        for (int j = 0, slot = 0; j < count; ++j) {
+          if (plane + j < first_) continue;
+          Vec3<V> at = at_rest[j], way = step * (at_rest[j + 1] - at);
+          for (int n = 0; n < spacing; ++n, at = at + way)
+            visit(slot++, Sample{k_of(plane + j) + T(n), T(n) * step, at});
+          done(j);
+        }
+      };
+      in_stages<kSlots>(
+          walk, [&](int j) TM_INLINE { leave(k_of(plane + j), knots[j]); },
+          [&](int slot, const Sample& s) TM_INLINE { voxels.locate(places[slot], s.at_rest); },
+          [&](int slot, const Sample& s) TM_INLINE { take(s.k, s.along, places[slot]); });
+      knots[0] = knots[count], at_rest[0] = at_rest[count];
+      plane += count;
     }
     leave(k_of(last_), knots[0]);
   }

@@ -3,11 +3,13 @@
 // A voxel casts its shadow from where it has gone, with a weight that grows as its volume does.
 // Voxels are taken in columns along y, where the inverse lattice is linear from knot to knot.
 //
-// A back end's `Image` is told of `Image::kAhead` shadows by `plan(slot, row, col)`, and then by
-// `select(slot)` which of them is about to be read or written.
+// A back end's `Image` has zeros around it. `locate(spot, row, col)` fills an `Image::Spot`, which
+// has the fractions `down` and `across`. `read(spot)` and `add(spot, quad)` then reach the four
+// pixels around it. There are `Image::kSlots` spots: see stages.h.
 #pragma once
 
 #include "lattice.h"
+#include "stages.h"
 #include "voxel.h"
 #include "voxel_moments.h"
 
@@ -25,82 +27,114 @@ struct BentColumn {
 
   // Calls add(y, value).
   template <class Image, class Add>
-  TM_FN void gather(Image& image, Add&& add) const {
-    const auto sample = [&](int y, T, const Shadow<V>& shadow, const V& size) TM_INLINE {
-      add(y, size * shadow.weight * Model::interpolate(shadow, image).value);
-    };
-    march(image, sample, [](const auto&) {});
+  TM_FN void gather(const Image& image, Add&& add) const {
+    const auto sample = [&](int y, T, const auto& spot, const Weight& weight)
+                            TM_INLINE { add(y, weight.value * bilinear(image.read(spot)).value); };
+    march<Weight>(image, sample, [](const auto&) {});
   }
 
-  // `voxel(y)` reads the volume, and `image.add(row, col, quad)` adds to four pixels.
+  // `voxel(y)` reads the volume.
   template <class Read, class Image>
-  TM_FN void splat(Read&& voxel, Image& image) const {
-    const auto sample = [&](int y, T, const Shadow<V>& shadow, const V& size) TM_INLINE {
-      const V amount = size * shadow.weight * voxel(y), right = fraction(shadow.col);
-      const V far = amount * fraction(shadow.row), near = amount - far;
-      image.add(shadow.row, shadow.col,
+  TM_FN void splat(Read&& voxel, const Image& image) const {
+    const auto sample = [&](int y, T, const auto& spot, const Weight& weight) TM_INLINE {
+      const V amount = weight.value * voxel(y), right = spot.across;
+      const V far = amount * spot.down, near = amount - far;
+      image.add(spot,
                 Quad<V>{{near - right * near, right * near}, {far - right * far, right * far}});
     };
-    march(image, sample, [](const auto&) {});
+    march<Weight>(image, sample, [](const auto&) {});
   }
 
   // Adds the gradient in the inverse's nodes to `gradient`, and the moments to `sum`.
   template <class Read, class Image, class Gradient>
-  TM_FN void differentiate(Read&& voxel, Image& image, Gradient& gradient,
+  TM_FN void differentiate(Read&& voxel, const Image& image, Gradient& gradient,
                            DetectorMoments<Model, V>& sum) const {
     Node<V> behind{}, ahead{};
-    const auto sample = [&](int y, T along, const Shadow<V>& shadow, const V& size) TM_INLINE {
+    const auto sample = [&](int y, T along, const auto& spot, const Cast& cast) TM_INLINE {
+      const Shadow<V>& shadow = cast.shadow;
       const V mu = voxel(y);
-      Pixel<V> pixel = Model::interpolate(shadow, image);
+      Pixel<V> pixel = bilinear(image.read(spot));
       DetectorMoments<Model, V> own{};
-      own.add(view, shadow, size * mu, pixel), sum.add(view, shadow, size * mu, pixel);
+      own.add(view, shadow, cast.size * mu, pixel), sum.add(view, shadow, cast.size * mu, pixel);
       // To move the voxel is to move the scanner the other way.
       Node<V> slope{T(-1) * own.moments(view).offset, mu * shadow.weight * pixel.value};
       behind = behind + (T(1) - along) * slope, ahead = ahead + along * slope;
     };
-    march(image, sample, [&](const auto& knot) TM_INLINE {
+    march<Cast>(image, sample, [&](const auto& knot) TM_INLINE {
       knot.spread(gradient, behind);
       behind = ahead, ahead = {};
     });
   }
 
-  // Calls sample(y, the fraction of the way to the next knot, shadow, relative size) for each
-  // voxel, and leave(knot) after the last one that depends on a knot.
-  template <class Image, class Sample, class Leave>
-  TM_FN void march(Image& image, Sample&& sample, Leave&& leave) const {
-    constexpr int kAhead = Image::kAhead;
+  // What a sample needs of its shadow and of its voxel's relative size: the weight, or all.
+  struct Weight {
+    V value;
+
+    TM_FN void keep(const Shadow<V>& shadow, const V& size) { value = size * shadow.weight; }
+  };
+
+  struct Cast {
+    Shadow<V> shadow;
+    V size;
+
+    TM_FN void keep(const Shadow<V>& s, const V& relative_size) {
+      shadow.position = s.position, shadow.magnification = s.magnification;
+      shadow.row = s.row, shadow.col = s.col, shadow.weight = s.weight;
+      size = relative_size;
+    }
+  };
+
+  struct Sample {
+    int y;
+    T along;        // the fraction of the way to the next knot
+    Node<V> moved;  // the voxel's position, and its relative size
+  };
+
+  // Calls take(y, along, spot, kept) for each voxel, and leave(knot) after the last one that
+  // depends on a knot.
+  template <class Kept, class Image, class Take, class Leave>
+  TM_FN void march(const Image image, Take&& take, Leave&& leave) const {
+    constexpr int kAhead = Nodes::kAhead, kSlots = Image::kSlots;
     const Ruler<T> along_z(lattice, 0), along_y(lattice, 1), along_x(lattice, 2);
     const int spacing = lattice.spacing.y;
     // The knots of a column differ only in their plane.
     Knot<V, Nodes> knot;
     knot.locate(inverse, (first / spacing + lattice.margin.y) * along_y.stride, along_z, V(z),
                 along_x, x);
-    knot.template read<false>();
-    for (int start = first, offset = along_y.stride; start < end;
-         start += spacing, offset += along_y.stride) {
-      Node<V> from = knot.value;
-      knot.template read<false>(offset);
-      Node<V> way = along_y.per_voxel * (knot.value - from);
-      Node<V> at = from + Node<V>{Vec3<V>{V(z), V(T(start)), x} - view.middle, V(1)};
-      way.shift.y += V(1);
-      for (int done = 0, count = minimum(spacing, end - start); done < count; done += kAhead) {
-        Shadow<V> shadows[kAhead];
-        V sizes[kAhead];
-        for (int n = 0; n < kAhead && done + n < count; ++n, at = at + way) {
-          Shadow<V> s = cast_shadow<Model>(view, at.shift);
-          shadows[n].position = s.position, shadows[n].magnification = s.magnification;
-          shadows[n].row = s.row, shadows[n].col = s.col, shadows[n].weight = s.weight;
-          sizes[n] = at.growth;
-        }
-        for (int n = 0; n < kAhead && done + n < count; ++n)
-          image.plan(n, shadows[n].row, shadows[n].col);
-        for (int n = 0; n < kAhead && done + n < count; ++n) {
-          image.select(n);
-          sample(start + done + n, T(done + n) * along_y.per_voxel, shadows[n], sizes[n]);
-        }
+    const Node<V> column{Vec3<V>{V(z), V(0), x} - view.middle, V(1)};
+    Node<V> moved[kAhead + 1];
+    Kept kept[kSlots];
+    Pair<V> landings[kSlots];
+    typename Image::Spot spots[kSlots];
+    for (int start = first; start < end;) {
+      const int count = gaps_in_run<kSlots, kAhead>(spacing, (end - start - 1) / spacing + 1);
+      for (int j = 0; j <= count; ++j) {
+        if (j > 0) knot.corner.advance(along_y.stride);
+        Node<V> node = column + knot.value();
+        node.shift.y += V(T(start + j * spacing));
+        moved[j] = node;
       }
-      leave(knot);
-      knot.index += V(T(along_y.stride));
+      const auto walk = [&](auto&& visit, auto&& done) TM_INLINE {
+        for (int j = 0, slot = 0; j < count; ++j) {
+          Node<V> at = moved[j], way = along_y.per_voxel * (moved[j + 1] - at);
+          for (int n = 0, left = minimum(spacing, end - start - slot); n < left;
+               ++n, ++slot, at = at + way)
+            visit(slot, Sample{start + slot, T(n) * along_y.per_voxel, at});
+          done(j);
+        }
+      };
+      in_stages<kSlots>(
+          walk, [&](int) TM_INLINE { leave(knot), knot.index += V(T(along_y.stride)); },
+          [&](int slot, const Sample& s) TM_INLINE {
+            Shadow<V> shadow = cast_shadow<Model>(view, s.moved.shift);
+            kept[slot].keep(shadow, s.moved.growth);
+            landings[slot] = {shadow.row, shadow.col};
+          },
+          [&](int slot, const Sample&)
+              TM_INLINE { image.locate(spots[slot], landings[slot].low, landings[slot].high); },
+          [&](int slot, const Sample& s)
+              TM_INLINE { take(s.y, s.along, spots[slot], kept[slot]); });
+      start += count * spacing;
     }
     leave(knot);
   }

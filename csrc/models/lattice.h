@@ -5,7 +5,9 @@
 //
 // A back end's `Nodes` has `at(index)`, for a flat index that is held in a V. That gives a
 // `Corner`, as `locate(corner, index)` does in place, whose `read(offset)` and `add(offset, node)`
-// reach the node so many places further on. `Nodes::kAhead` knots are worked on at once.
+// reach the node so many places further on, and which `advance(offset)` moves there. Its
+// `mix(formula, weights...)` is the node `formula(read, weights...)`, for a formula that treats a
+// node's four numbers alike. `Nodes::kAhead` knots are located before the first is read.
 #pragma once
 
 #include "algebra.h"
@@ -31,6 +33,11 @@ TM_FN Node<V> operator-(const Node<V>& a, const Node<V>& b) {
 template <class S, class V>
 TM_FN Node<V> operator*(const S& s, const Node<V>& a) {
   return {s * a.shift, s * a.growth};
+}
+
+template <class Value, class V>
+TM_FN Value between(const Value& low, const Value& high, const V& fraction) {
+  return low + fraction * (high - low);
 }
 
 // Node i of an axis lies at voxel (i - margin) * spacing. backend.py keeps their number below 2^22,
@@ -76,11 +83,8 @@ struct Knot {
   V index, fraction_a, fraction_b;
   int stride_a, stride_b;
   typename Nodes::Corner corner;
-  Node<V> value;
-  Vec3<V> per_a, per_b;  // the slopes of the shift, from node to node
 
-  // `plane` is the index of the plane's first node. This is apart from read(), so that a CPU can
-  // work out several addresses before it waits for any.
+  // `plane` is the index of the plane's first node.
   template <class T>
   TM_FN void locate(const Nodes& nodes, int plane, const Ruler<T>& along_a, const V& a,
                     const Ruler<T>& along_b, const V& b) {
@@ -91,19 +95,26 @@ struct Knot {
     nodes.locate(corner, index);
   }
 
-  // Reads the point so many nodes further on.
-  template <bool slopes>
-  TM_FN void read(int on = 0) {
-    Node<V> near = corner.read(on), d_near = corner.read(on + stride_b) - near;
-    near = near + fraction_b * d_near;
-    Node<V> far = corner.read(on + stride_a), d_far = corner.read(on + stride_a + stride_b) - far;
-    far = far + fraction_b * d_far;
-    value = near + fraction_a * (far - near);
-    if constexpr (slopes)
-      per_a = (far - near).shift, per_b = (d_near + fraction_a * (d_far - d_near)).shift;
+  TM_FN Node<V> value() const {
+    const auto bilinear = [&](const auto& read, const V& a, const V& b) TM_INLINE {
+      return between(between(read(0), read(stride_b), b),
+                     between(read(stride_a), read(stride_a + stride_b), b), a);
+    };
+    return corner.mix(bilinear, fraction_a, fraction_b);
   }
 
-  // The transpose of reading `value`.
+  // Of the shift from node to node, along a and along b.
+  TM_FN Pair<Vec3<V>> slopes() const {
+    const auto slope = [&](int along, int across, const V& fraction) TM_INLINE {
+      const auto rise = [&](const auto& read, const V& f) TM_INLINE {
+        return between(read(along) - read(0), read(across + along) - read(across), f);
+      };
+      return corner.mix(rise, fraction).shift;
+    };
+    return {slope(stride_a, stride_b, fraction_b), slope(stride_b, stride_a, fraction_a)};
+  }
+
+  // The transpose of value().
   template <class Gradient>
   TM_FN void spread(Gradient& gradient, const Node<V>& amount) const {
     auto to = gradient.at(index);
@@ -115,46 +126,57 @@ struct Knot {
 
 // Where the matter of some nodes goes: the v for which v = shift(node + v). The iteration converges
 // unless matter is squeezed to half its length, or torn apart.
-template <class T, class V, class Nodes>
-TM_FN Vec3<V> inverse_shift(const Lattice& lattice, const Nodes& nodes, const V& index) {
+template <class T, class V, class Nodes, int count>
+TM_FN void invert_shifts(const Lattice& lattice, const Nodes& nodes, const V (&indices)[count],
+                         Vec3<V> (&shifts)[count]) {
   constexpr int kMostSteps = 100;
   const T tolerance = sizeof(T) == 4 ? T(1e-2) : T(1e-12);
   const Vec3<T> stride = lattice.strides().as<T>(), spacing = lattice.spacing.as<T>();
-  const V z = floor((index + T(0.5)) / stride.z), rest = index - z * stride.z;
-  const V y = floor((rest + T(0.5)) / stride.y), x = rest - y * stride.y;
-  const Vec3<V> from{(z - T(lattice.margin.z)) * spacing.z, (y - T(lattice.margin.y)) * spacing.y,
-                     (x - T(lattice.margin.x)) * spacing.x};
   const Ruler<T> along_z(lattice, 0), along_y(lattice, 1), along_x(lattice, 2);
-  Vec3<V> shift = nodes.at(index).read(0).shift;
-  for (int step = 0; step < kMostSteps; ++step) {
-    Vec3<V> to = from + shift;
-    Between<V> in_z = along_z(to.z), in_y = along_y(to.y), in_x = along_x(to.x);
-    auto corner = nodes.at(in_z.node * stride.z + in_y.node * stride.y + in_x.node);
-    const auto line = [&](int offset) TM_INLINE {
-      Vec3<V> low = corner.read(offset).shift;
-      return low + in_x.fraction * (corner.read(offset + 1).shift - low);
-    };
-    const auto plane = [&](int offset) TM_INLINE {
-      Vec3<V> low = line(offset);
-      return low + in_y.fraction * (line(offset + lattice.strides().y) - low);
-    };
-    Vec3<V> low = plane(0);
-    Vec3<V> change = low + in_z.fraction * (plane(lattice.strides().z) - low) - shift;
-    shift = shift + change;
-    if (!(largest(dot(change, change)) > tolerance * tolerance)) break;
+  const auto trilinear = [&](const auto& read, const V& z, const V& y, const V& x) TM_INLINE {
+    const auto line = [&](int n) TM_INLINE { return between(read(n), read(n + 1), x); };
+    const auto plane = [&](int n)
+                           TM_INLINE { return between(line(n), line(n + along_y.stride), y); };
+    return between(plane(0), plane(along_z.stride), z);
+  };
+  Vec3<V> from[count], fractions[count];
+  typename Nodes::Corner corners[count];
+  for (int n = 0; n < count; ++n) {
+    const V z = floor((indices[n] + T(0.5)) / stride.z), rest = indices[n] - z * stride.z;
+    const V y = floor((rest + T(0.5)) / stride.y), x = rest - y * stride.y;
+    from[n] = {(z - along_z.margin) * spacing.z, (y - along_y.margin) * spacing.y,
+               (x - along_x.margin) * spacing.x};
+    shifts[n] = nodes.at(indices[n]).read(0).shift;
   }
-  return shift;
+  for (int step = 0; step < kMostSteps; ++step) {
+    for (int n = 0; n < count; ++n) {
+      Vec3<V> to = from[n] + shifts[n];
+      Between<V> z = along_z(to.z), y = along_y(to.y), x = along_x(to.x);
+      nodes.locate(corners[n], z.node * stride.z + y.node * stride.y + x.node);
+      fractions[n] = {z.fraction, y.fraction, x.fraction};
+    }
+    V most = V(0);
+    for (int n = 0; n < count; ++n) {
+      const Vec3<V>& f = fractions[n];
+      Vec3<V> change = corners[n].mix(trilinear, f.z, f.y, f.x).shift - shifts[n];
+      shifts[n] = shifts[n] + change;
+      most = maximum(dot(change, change), most);
+    }
+    if (!any(most > tolerance * tolerance)) break;
+  }
 }
 
 // The growth at some nodes of the inverse, by central differences. On the rim it means nothing.
 template <class T, class V, class Nodes>
 TM_FN V growth(const Lattice& lattice, const Nodes& inverse, const V& index) {
+  const Vec3<int> strides = lattice.strides();
+  const auto node =
+      inverse.at(clamp(index, V(T(strides.z)), V(T(lattice.count() - 1 - strides.z))));
   const auto slope = [&](int axis) TM_INLINE {
-    const T stride = T(lattice.strides()[axis]);
-    Vec3<V> before = inverse.at(maximum(index - stride, V(0))).read(0).shift;
-    Vec3<V> after = inverse.at(minimum(index + stride, V(T(lattice.count() - 1)))).read(0).shift;
+    const auto rise = [&](const auto& read)
+                          TM_INLINE { return read(strides[axis]) - read(-strides[axis]); };
     const Vec3<T> unit{T(axis == 0), T(axis == 1), T(axis == 2)};
-    return (T(0.5) / T(lattice.spacing[axis])) * (after - before) + unit;
+    return (T(0.5) / T(lattice.spacing[axis])) * node.mix(rise).shift + unit;
   };
   return dot(slope(0), cross(slope(1), slope(2))) - T(1);
 }

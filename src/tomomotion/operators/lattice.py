@@ -14,6 +14,9 @@ from ..backend import MOST_SPACING, Lattice
 from ..geometry import Deformation, Volume
 from . import checks
 
+_MOST_VIEWS = 32  # whose lattices, and whose copied projections, are held at a time
+_TEMPORARIES = 8  # `through_inverse` takes so many times fewer views, for its many temporaries
+
 
 class Layout(NamedTuple):
     """Where the nodes lie in a volume. ``backend.Lattice`` documents the fields."""
@@ -23,11 +26,20 @@ class Layout(NamedTuple):
     reach: tuple[float, ...]
 
     def lattices(self, fields: Tensor, signals: Tensor) -> Iterator[tuple[slice, Lattice]]:
-        """The lattices of a few views at a time, from the results of ``sample``."""
-        step = max(1, arrays.CHUNK_BYTES // (fields[0].numel() * fields.element_size()))
+        """The lattices of a few views at a time, from the results of ``sample``.
+
+        Each overwrites the one before, since fresh memory would take as long as the product.
+        """
+        step = _views_at_once(fields[0].nbytes)
+        memory = fields.new_empty(min(step, len(signals)), fields[0].numel())
         for start in range(0, len(signals), step):
-            views = slice(start, start + step)
-            yield views, Lattice(torch.tensordot(signals[views], fields, 1), *self)
+            own = signals[start : start + step]
+            nodes = torch.mm(own, fields.flatten(1), out=memory[: len(own)])
+            yield slice(start, start + step), Lattice(nodes.unflatten(1, fields.shape[1:]), *self)
+
+
+def _views_at_once(bytes_each: int) -> int:
+    return min(max(1, arrays.CHUNK_BYTES // bytes_each), _MOST_VIEWS)
 
 
 def sample(motion: Deformation, volume: Volume) -> tuple[Layout, Tensor]:
@@ -64,21 +76,24 @@ def sample(motion: Deformation, volume: Volume) -> tuple[Layout, Tensor]:
 
 
 def through_inverse(lattice: Lattice) -> Tensor:
-    """The gradient in ``lattice.nodes``, from the one in its inverse that a kernel has left.
-
-    The inverse ``v`` solves ``v = u(node + v)``, so ``dv = (I − ∇u)⁻¹ du`` at that place.
-    """
+    """The gradient in ``lattice.nodes``, from the one in its inverse that a kernel has left."""
     assert lattice.inverse is not None
     assert lattice.gradient is not None
-    nodes = lattice.nodes
+    step = _views_at_once(_TEMPORARIES * lattice.nodes[0].nbytes)
+    groups = (each.split(step) for each in (lattice.nodes, lattice.inverse, lattice.gradient))
+    return torch.cat([_pull_back(lattice, *group) for group in zip(*groups, strict=True)])
+
+
+def _pull_back(lattice: Lattice, nodes: Tensor, inverse: Tensor, d_inverse: Tensor) -> Tensor:
+    """The inverse ``v`` solves ``v = u(node + v)``, so ``dv = (I − ∇u)⁻¹ du`` at that place."""
 
     def constant(values: Sequence[int]) -> Tensor:
         return arrays.send(torch.tensor(values, dtype=nodes.dtype), nodes.device)
 
     spacing = constant(lattice.spacing)
-    shifts, gradient = lattice.inverse[..., :3], lattice.gradient[..., :3]
+    shifts, gradient = inverse[..., :3], d_inverse[..., :3]
     if lattice.grows:
-        gradient = gradient + _through_growth(shifts, lattice.gradient[..., 3:], lattice.spacing)
+        gradient = gradient + _through_growth(shifts, d_inverse[..., 3:], lattice.spacing)
     shape = nodes.shape[1:4]
     places = torch.cartesian_prod(*(torch.arange(n).to(nodes) for n in shape))
     places = places + shifts.flatten(1, 3) / spacing
