@@ -30,68 +30,82 @@ def scene(n, views):
     return vg, pg, tm.Deformation(fields, 2 * torch.rand(views, 2) - 1, vg, pose)
 
 
-def seconds(function, *args, **options):
-    start = time.process_time()
-    function(*args, **options)
-    return time.process_time() - start
-
-
-def time_ratio(A, motion):
-    """The median over some turns of the deformed call's time over the rigid call's."""
-    data = torch.rand(A.domain_shape)
-    return statistics.median(
-        seconds(A, data, pose=motion) / seconds(A, data, pose=motion.pose) for _ in range(TURNS)
-    )
-
-
-def report_time(sizes):
-    print("| Voxels | Model | `A` | `A.T` |\n|---|---|---|---|")
-    for n in sizes:
-        vg, pg, motion = scene(n, max(32, 2**24 // n**3))
-        for model in MODELS:
-            A = tm.operator(vg, pg, model=model)
-            forward, back = time_ratio(A, motion), time_ratio(A.T, motion)
-            print(f'| {n}³ | `"{model}"` | {forward:.1f} | {back:.1f} |', flush=True)
-
-
-def extra_megabytes(run):
-    """The peak beyond what was there before, and beyond the tensors that ``run()`` returns."""
-    memory.restart("cpu")
-    before = memory.present("cpu")
-    outputs = run()
-    return (memory.peak("cpu") - before - sum(each.nbytes for each in outputs)) / 1e6
-
-
 def value(A, data, motion):
-    return [A(data, pose=motion).detach()]
+    return [A(data, pose=motion)]
 
 
 def value_and_gradients(A, data, motion, weights):
-    leaves = [each.detach().requires_grad_() for each in (data, motion.fields, motion.signals)]
-    result = A(leaves[0], pose=tm.Deformation(*leaves[1:], motion.grid, motion.pose))
+    """In the data, the rigid pose, and any fields and signals."""
+    bends = isinstance(motion, tm.Deformation)
+    pose = motion.pose if bends else motion
+    given = [data, pose.translation, pose.rotation]
+    given += [motion.fields, motion.signals] if bends else []
+    leaves = [each.detach().requires_grad_() for each in given]
+    pose = tm.Pose(*leaves[1:3])
+    result = A(leaves[0], pose=tm.Deformation(*leaves[3:], motion.grid, pose) if bends else pose)
     return [result, *torch.autograd.grad(result, leaves, weights)]
 
 
-def calls(n, views):
-    vg, pg, motion = scene(n, views)
-    A = tm.operator(vg, pg)
+def calls(A):
+    """Functions of a motion, by name."""
     x, y = torch.rand(A.domain_shape), torch.rand(A.range_shape)
     return {
-        "`A`": functools.partial(value, A, x, motion),
-        "`A.T`": functools.partial(value, A.T, y, motion),
-        "`A` and `backward`": functools.partial(value_and_gradients, A, x, motion, y),
-        "`A.T` and `backward`": functools.partial(value_and_gradients, A.T, y, motion, x),
+        "`A`": functools.partial(value, A, x),
+        "`A.T`": functools.partial(value, A.T, y),
+        "`A`, gradients": functools.partial(value_and_gradients, A, x, weights=y),
+        "`A.T`, gradients": functools.partial(value_and_gradients, A.T, y, weights=x),
     }
 
 
+def print_header(*labels):
+    """Also makes each call once, since torch's lazy imports would count otherwise."""
+    vg, pg, motion = scene(8, 2)
+    for name, call in calls(tm.operator(vg, pg)).items():
+        call(motion)
+        labels += (name,)
+    print_row(*labels)
+    print("|---" * len(labels) + "|")
+
+
+def print_row(*cells):
+    print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def seconds(call, motion):
+    start = time.process_time()
+    call(motion)
+    return time.process_time() - start
+
+
+def time_ratio(call, motion):
+    """The median over some turns of the deformed call's time over the rigid call's."""
+    turns = (seconds(call, motion) / seconds(call, motion.pose) for _ in range(TURNS))
+    return statistics.median(turns)
+
+
+def report_time(sizes):
+    print_header("Voxels", "Model")
+    for n in sizes:
+        vg, pg, motion = scene(n, max(32, 2**24 // n**3))
+        for model in MODELS:
+            own = calls(tm.operator(vg, pg, model=model)).values()
+            print_row(f"{n}³", f'`"{model}"`', *(f"{time_ratio(c, motion):.1f}" for c in own))
+
+
+def extra_megabytes(call, motion):
+    """The peak beyond what was there before, and beyond the tensors that the call returns."""
+    memory.restart("cpu")
+    before = memory.present("cpu")
+    outputs = call(motion)
+    return (memory.peak("cpu") - before - sum(each.nbytes for each in outputs)) / 1e6
+
+
 def report_memory(n, counts):
-    for run in calls(8, 2).values():  # torch's lazy imports would count otherwise
-        run()
-    names = list(calls(8, 2))
-    print(f"| Views of {n}³ | {' | '.join(names)} |\n|---{'|---' * len(names)}|")
+    print_header(f"Views of {n}³")
     for views in counts:
-        cells = (f"{extra_megabytes(run):.0f} MB" for run in calls(n, views).values())
-        print(f"| {views} | {' | '.join(cells)} |", flush=True)
+        vg, pg, motion = scene(n, views)
+        own = calls(tm.operator(vg, pg)).values()
+        print_row(str(views), *(f"{extra_megabytes(c, motion):.0f} MB" for c in own))
 
 
 def main():
