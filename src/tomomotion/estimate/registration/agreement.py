@@ -19,8 +19,8 @@ def agreement(level: Level, similarity: Correlation, state: Tensor, groups: Tens
     for states, views in level.pairs(state, groups):
         measured, weights = level.target(views)
         simulated = level.project(states, views)
-        images = torch.stack([simulated, measured, level.noise(views)], 1).double()
-        inside = torch.ones_like(images[:, :1]) if weights is None else weights[:, None].double()
+        images = torch.stack([simulated, measured, level.noise(views)], 1)
+        inside = torch.ones_like(images[:, :1]) if weights is None else weights[:, None]
         mean = (images * inside).sum((2, 3), keepdim=True) / inside.sum((2, 3), keepdim=True)
         variance = ((images - mean).square() * inside).sum((2, 3), keepdim=True)
         images[:, 0] *= (variance[:, 1] / variance[:, 0]).nan_to_num(0.0, 0.0, 0.0).sqrt()
@@ -44,7 +44,7 @@ def _patch_sums(similarity: Correlation, images: Tensor, inside: Tensor) -> Tens
     sums = avg_pool2d(total, patch, ceil_mode=True, divisor_override=1)
     # One patch holds too few samples to tell the strength of its noise.
     sums[:, 2] = avg_pool2d(torch.nn.functional.pad(sums[:, 2], [1] * 4, mode="replicate"), 3, 1)
-    return sums.flatten(2)
+    return sums.flatten(2).double()
 
 
 def _median_correlation(sums: Tensor) -> Tensor:

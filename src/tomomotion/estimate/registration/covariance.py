@@ -10,6 +10,8 @@ from .parameters import RIGID, ROTATION, SOURCE, TRANSLATION, Rigid
 from .settings import LevenbergMarquardtSettings
 from .similarity import Quadratic
 
+UNSEEN = 1e-9
+"""A step whose eigenvalue is below this fraction of the Hessian's largest counts as unobservable."""
 UNKNOWN_VARIANCE = 9.0
 """The variance of an unobservable step: the size of the object, or about half a turn."""
 
@@ -27,7 +29,7 @@ def appraise(objective: Objective, state: Tensor, groups: Tensor) -> tuple[Tenso
     *means, noise = (each.mean(1) for each in terms)
     model, free = Quadratic(*means), parameters.observable(groups)
     values, axes = torch.linalg.eigh(free @ model.hessian @ free)
-    is_seen = values > 1e-11 * values[:, -1:]
+    is_seen = values > UNSEEN * values[:, -1:]
     inverse = (axes * torch.where(is_seen, 1 / values, 0)[:, None]) @ axes.mT
     covariance = inverse @ noise @ inverse
     unseen = UNKNOWN_VARIANCE * (axes * ~is_seen[:, None]) @ axes.mT

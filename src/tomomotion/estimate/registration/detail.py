@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, max_pool2d, pad
 
+from .gram import products
 from .pyramid import Level
 from .similarity import Correlation, Linearised, Quadratic
 
@@ -25,23 +26,24 @@ class Detail(Correlation):
 
     def linearise(self, level: Level, stack: Tensor, weights: Tensor | None) -> Linearised:
         widths = _widths(level)
-        images = laplacian(level, stack.to(level.x.dtype)).double()
+        images = laplacian(level, stack)
         inside = torch.ones_like(images[:, :1])
         if weights is not None:
             spans = [2 * _radius(width) + 3 if width else 1 for width in widths]
             inside = -max_pool2d(-weights, (spans[0], 1), 1)
             inside = -max_pool2d(-inside, (1, spans[1]), 1)
-        sizes = ((images[:, -2:].square() * inside).mean((2, 3), keepdim=True) + 1e-200).rsqrt()
+        sizes = ((images[:, -2:].square() * inside).mean((2, 3), keepdim=True) + 1e-36).rsqrt()
         images[:, :-1] *= sizes[:, :1]
         images[:, -1:] *= sizes[:, 1:]
         jacobian, simulated, measured = images[:, :-2], images[:, -2:-1], images[:, -1:]
 
         block = [max(4, math.ceil(2.5 * width)) if width else 1 for width in widths]
-        products = (
-            torch.cat([simulated.square(), simulated * measured, measured.square()], 1) * inside
-        )
-        blocks = avg_pool2d(products, block, ceil_mode=True, divisor_override=math.prod(block))
-        own, cross, other = _regions(blocks).split(1, 1)
+        # In terms of the difference, a close match does not drown in rounding.
+        apart = measured - simulated
+        terms = torch.cat([simulated.square(), simulated * apart, apart.square()], 1) * inside
+        blocks = avg_pool2d(terms, block, ceil_mode=True, divisor_override=math.prod(block))
+        own, cross, other = _regions(blocks.double()).split(1, 1)
+        cross, other = own + cross, own + 2 * cross + other
         misfit = torch.ones_like(own)
         for _ in range(4):
             top, bottom = ((each / misfit).sum((2, 3), keepdim=True) for each in (cross, own))
@@ -50,15 +52,15 @@ class Detail(Correlation):
         loss = misfit.log().mean((1, 2, 3)).exp()
 
         scale = 2 * loss / misfit[0].numel() / math.prod(block)
-        trust = _regions(1 / misfit) * scale.view(-1, 1, 1, 1)
+        trust, gain = (_regions(1 / misfit) * scale.view(-1, 1, 1, 1)).to(stack), gain.to(stack)
         trust = trust.repeat_interleave(block[0], 2).repeat_interleave(block[1], 3)
         trust = trust[..., : images.shape[2], : images.shape[3]] * inside
         weighted = (trust * simulated).flatten(2).mT
-        along = jacobian.flatten(2) @ weighted / (simulated.flatten(2) @ weighted + 1e-200)
+        along = jacobian.flatten(2) @ weighted / (simulated.flatten(2) @ weighted + 1e-30)
         jacobian.addcmul_(along[..., None], simulated, value=-1).mul_(gain)
         weighted, residual = jacobian * trust, gain * simulated - measured
-        gradient = (weighted.flatten(2) @ residual.flatten(2).mT)[..., 0]
-        model = Quadratic(loss - self.floor, gradient, weighted.flatten(2) @ jacobian.flatten(2).mT)
+        gradient = (weighted.flatten(2) @ residual.flatten(2).mT)[..., 0].double()
+        model = Quadratic(loss - self.floor, gradient, products(jacobian * trust.sqrt()))
         return model, lambda: laplacian(level, weighted * sizes[:, 1:], transpose=True)
 
 

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
 from .band_pass import BandPassLevel
+from .gram import products
 from .pyramid import Level
 from .settings import LOCAL
 from .similarity import Correlation, Linearised, Quadratic
@@ -58,7 +59,7 @@ class LocalCorrelation(Correlation):
         maps = maps.repeat_interleave(level.block[0], 2) * weights[:, :1]
         residual, flat = (maps[:, :-1] * factors).sum(1, keepdim=True), jacobian.flatten(2)
         gradient = (flat @ residual.flatten(2).mT)[..., 0].double()
-        hessian = (flat * maps[:, -1:].flatten(2)).double() @ flat.double().mT
+        hessian = products(jacobian * maps[:, -1:].sqrt())
         return Quadratic(loss.detach(), gradient, hessian), lambda: jacobian * residual
 
     def gradient_covariance(
@@ -69,8 +70,7 @@ class LocalCorrelation(Correlation):
         Here ``influence`` holds each pixel's term of the gradient.
         """
         tile = [min(LOCAL.tile, n) for n in influence.shape[2:]]
-        sums = avg_pool2d(influence.double(), tile, ceil_mode=True, divisor_override=1).flatten(2)
-        return sums @ sums.mT
+        return products(avg_pool2d(influence, tile, ceil_mode=True, divisor_override=1))
 
     def score(self, level: Level, images: Tensor, weights: Tensor | None) -> Tensor:
         """The weighted mean of ρ."""
@@ -124,8 +124,8 @@ def _block_sums(level: BandPassLevel, simulated: Tensor, measured: Tensor) -> tu
     factors = torch.cat([simulated, image, torch.ones_like(image), measured[:, 3:]], 1)
     weighted = factors * weights
     rows = (factors[:, k : k + 1] * weighted[:, k:] for k in range(factors.shape[1]))
-    (height, width), products = level.block, torch.cat([*rows, noise * weights], 1)
-    sums = reduce(torch.add, (products[:, :, k::height] for k in range(height)))
+    (height, width), terms = level.block, torch.cat([*rows, noise * weights], 1)
+    sums = reduce(torch.add, (terms[:, :, k::height] for k in range(height)))
     return factors, reduce(torch.add, (sums[..., k::width] for k in range(width))).double()
 
 
@@ -138,9 +138,9 @@ def _patch_sums(blocks: Tensor) -> Tensor:
 
 def _patches(blocks: Tensor) -> _Patches:
     """The partial correlation of the first two factors in each patch, given the others."""
-    *products, noise = _patch_sums(blocks).split(1, 1)
-    count = math.isqrt(2 * len(products))
-    gram = dict(zip(((i, j) for i in range(count) for j in range(i, count)), products, strict=True))
+    *sums, noise = _patch_sums(blocks).split(1, 1)
+    count = math.isqrt(2 * len(sums))
+    gram = dict(zip(((i, j) for i in range(count) for j in range(i, count)), sums, strict=True))
 
     def typical(values: Tensor) -> Tensor:
         own = (gram[0, 0].relu() + 1e-100).sqrt()  # so that an implant does not set the scale

@@ -71,10 +71,10 @@ class Level:
         vectors, centred = parameters.vectors(state, views)
         tangents = parameters.tangents(state, centred) * self.ratio
         image, jacobian = self._operator(vectors, views).derivatives(self.x, tangents)
-        stack = image.new_empty(len(views), parameters.size + 2, *self.shape, dtype=torch.float64)
+        stack = image.new_empty(len(views), parameters.size + 2, *self.shape)
         stack[:, :-2], stack[:, -2] = jacobian.permute(2, 0, 1, 3), image.transpose(0, 1)
         stack[:, -1], weights = self.target(views)
-        return stack, None if weights is None else weights[:, None].double()
+        return stack, None if weights is None else weights[:, None]
 
     def target(self, views: Tensor) -> tuple[Tensor, Tensor | None]:
         """``(n, rows, columns)`` measured images and their weights."""

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ... import losses
 from ...losses.similarity import neighbours, slope
+from .gram import Gram, products
 from .pyramid import Level, roughness
 
 
@@ -51,10 +52,10 @@ class Correlation:
         hessian = g[:, :-2, :-2] - gain[:, :, None] * gain[:, None]
 
         def influence() -> Tensor:
-            part = stack[:, :-1] - gram.means[:, :-1, None]
+            part = stack[:, :-1] - gram.means[:, :-1, None].to(stack)
             scale = gram.centred[:, -2:-1, -2:-1].sqrt() * gram.centred[:, -1:, -1:].sqrt()
-            part = part[:, :-1].addcmul_(gain[..., None, None], part[:, -1:], value=-1)
-            return part / (scale * gram.total)[..., None] * (1 if weights is None else weights)
+            part = part[:, :-1].addcmul_(gain[..., None, None].to(part), part[:, -1:], value=-1)
+            return _weighted(part, weights, scale * gram.total)
 
         return Quadratic(1 - ncc, gradient, hessian * ncc.clamp(min=0.3)[:, None, None]), influence
 
@@ -64,10 +65,9 @@ class Correlation:
         """``Σ σ² influence²``, with each pixel's own σ, since photon noise is far from uniform."""
         # The finest detail of the residual is noise; errors of the model are smoother.
         g = Gram.of(stack[:, -2:], weights).centred
-        residual = stack[:, -1] - stack[:, -2] * (g[:, :1, 1:] / g[:, :1, :1])
+        residual = stack[:, -1] - stack[:, -2] * (g[:, :1, 1:] / g[:, :1, :1]).to(stack)
         rough, fraction = roughness(residual, None if weights is None else weights[:, 0])
-        influence = influence.mul_(rough[:, None]).flatten(2)
-        return influence @ influence.mT / fraction
+        return products(influence.mul_(rough[:, None])) / fraction
 
     def score(self, level: Level, images: Tensor, weights: Tensor | None) -> Tensor:
         """What ``fit.score`` reports for ``(n, 2, rows, columns)``."""
@@ -89,7 +89,7 @@ class MeanSquares(Correlation):
         g, scale = gram.raw / gram.centred[:, -1:, -1:], gram.centred[:, -1:, -1:] * gram.total
         loss = (g[:, -2, -2] + g[:, -1, -1]) / 2 - g[:, -2, -1]
         model = Quadratic(loss.relu(), g[:, :-2, -2] - g[:, :-2, -1], g[:, :-2, :-2])
-        return model, lambda: stack[:, :-2] / scale[..., None] * (1 if weights is None else weights)
+        return model, lambda: _weighted(stack[:, :-2], weights, scale)
 
 
 class GradientCorrelation(Correlation):
@@ -122,10 +122,10 @@ class GradientCorrelation(Correlation):
     def edge_weights(self, measured: Tensor, inside: Tensor | float, dim: int) -> Tensor:
         """Fades out at edges far steeper than the object's own, such as those of metal."""
         image, steepness = neighbours(measured, dim)[0], slope(measured, dim).abs() * (inside > 0)
-        mass = (image - image.amin((2, 3), keepdim=True)) * inside + 1e-100
-        typical = (mass * steepness).sum((2, 3), keepdim=True) / mass.sum((2, 3), keepdim=True)
+        mass = (image - image.amin((2, 3), keepdim=True)) * inside + 1e-30
+        typical = (mass / mass.sum((2, 3), keepdim=True) * steepness).sum((2, 3), keepdim=True)
         nearby = torch.nn.functional.max_pool2d(steepness, 3, 1, 1)
-        return inside / (1 + (nearby / (2 * typical + 1e-100)) ** 4)
+        return inside / (1 + (nearby / (2 * typical + 1e-30)) ** 4)
 
     def _slopes(self, stack: Tensor, weights: Tensor | None) -> dict[int, tuple[Tensor, Tensor]]:
         slopes = {}
@@ -135,28 +135,7 @@ class GradientCorrelation(Correlation):
         return slopes
 
 
-class Gram(NamedTuple):
-    """``(n, k, k)`` weighted mean products of k images, as they are and less their means."""
-
-    raw: Tensor
-    centred: Tensor
-    means: Tensor
-    total: Tensor
-
-    @classmethod
-    def of(cls, images: Tensor, weights: Tensor | None) -> "Gram":
-        images = images.flatten(2)
-        if weights is None:
-            weighted, total = images, images.new_full((1, 1, 1), images.shape[2])
-        else:
-            weighted, total = images * weights.flatten(2), weights.sum((2, 3))[..., None] + 1e-300
-        raw, means = weighted @ images.mT / total, weighted.sum(2, keepdim=True) / total
-        # The floor keeps a blank image, as of an object out of view, from dividing by zero.
-        floor = torch.diag_embed(1e-14 * raw.diagonal(0, 1, 2) + 1e-150)
-        return cls(raw, raw - means @ means.mT + floor, means, total)
-
-    @property
-    def correlation(self) -> Tensor:
-        """The NCC of the last two images."""
-        products = self.centred
-        return products[:, -2, -1] / (products[:, -2, -2].sqrt() * products[:, -1, -1].sqrt())
+def _weighted(images: Tensor, weights: Tensor | None, divisor: Tensor) -> Tensor:
+    """``images`` times their weights, over an ``(n, 1, 1)`` float64 ``divisor``."""
+    factor = (1 / divisor[..., None]).clamp(max=torch.finfo(images.dtype).max).to(images)
+    return images * (factor if weights is None else factor * weights)
