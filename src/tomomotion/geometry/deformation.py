@@ -172,7 +172,7 @@ class Deformation:
             )
         values = self.fields.double()
         for axis, count in enumerate(self.fields.shape[1:4]):
-            weights = _spline(center[axis] + steps[axis, axis] * offsets[axis], count)[0]
+            weights = spline_matrix(center[axis] + steps[axis, axis] * offsets[axis], count)
             values = (values.movedim(axis + 1, -1) @ send(weights, self.device).T).movedim(
                 -1, axis + 1
             )
@@ -226,26 +226,31 @@ def _evaluate(fields: Tensor, places: Tensor, slopes: bool = False) -> Tensor:
     if len(places) > _POINTS:
         return torch.cat([_evaluate(fields, each, slopes) for each in places.split(_POINTS)])
     fields = send(fields, places.device).double().movedim(0, 3)
-    z, y, x = map(_spline, places.unbind(1), fields.shape[:3])
-    planes = [torch.tensordot(each, fields, 1).flatten(1, 2) for each in z[: 1 + slopes]]
-    orders = [(0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1)] if slopes else [(0, 0, 0)]
-    found = [
-        torch.einsum("nk,nkmd->nmd", (y[j][:, :, None] * x[k][:, None]).flatten(1), planes[i])
-        for i, j, k in orders
-    ]
-    return torch.stack(found, -1) if slopes else found[0]
+    counts = send(torch.tensor(fields.shape[:3]), places.device)
+    (z, y, x), weights = _spline(places.T, counts[:, None])
+    near = (z[:, :, None, None] * fields.shape[1] + y[:, None, :, None]) * fields.shape[2]
+    values = fields.flatten(0, 2).flatten(1)[(near + x[:, None, None]).flatten(1)]
+    orders = [[0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]] if slopes else [[0]] * 3
+    z, y, x = (
+        torch.stack([own[:, k] for k in order], 1)
+        for own, order in zip(weights, orders, strict=True)
+    )
+    weights = (z[..., None, None] * y[..., None, :, None] * x[..., None, None, :]).flatten(2)
+    found = (weights @ values).mT.unflatten(1, fields.shape[3:])
+    return found if slopes else found[..., 0]
 
 
 def spline_matrix(places: Tensor, count: int) -> Tensor:
     """``(n, count)``: the weights of a row of control points, at fractional indices of them."""
-    return _spline(places, count)[0]
+    near, weights = _spline(places, places.new_full((), count))
+    return places.new_zeros(len(places), count).scatter_add(1, near, weights[:, 0])
 
 
-def _spline(places: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """``spline_matrix`` and its derivative."""
-    knots = torch.arange(-2, count + 2, device=places.device)
-    offsets = places.clamp(-1, count)[:, None] - knots
+def _spline(places: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
+    """The ``(..., 4)`` control points about each place; and ``(..., 2, 4)`` weights and slopes."""
+    places = places.clamp(min=-1).minimum(count)[..., None]
+    knots = places.detach().nan_to_num().floor() + torch.arange(-1, 3, device=places.device)
+    offsets = places - knots
     outer, inner = (2 - offsets.abs()).relu(), (1 - offsets.abs()).relu()
-    repeat = (knots.clamp(0, count - 1)[:, None] == knots[2:-2]).to(places)
-    slopes = offsets.sign() * (2 * inner**2 - outer**2 / 2)
-    return (outer**3 - 4 * inner**3) / 6 @ repeat, slopes @ repeat
+    weights = (outer**3 - 4 * inner**3) / 6, offsets.sign() * (2 * inner**2 - outer**2 / 2)
+    return knots.clamp(min=0).minimum(count[..., None] - 1).long(), torch.stack(weights, -2)
