@@ -50,6 +50,24 @@ def test_reconstructions_undo_the_motion():
     assert (tm.wls(A, y, pose=MOTION, iterations=20) - x).abs().mean() < 0.005
 
 
+@pytest.mark.filterwarnings("ignore::tomomotion.MissingDataWarning")
+@pytest.mark.parametrize("nonnegative", [False, True])
+@pytest.mark.parametrize("offset", [0, 2])
+def test_wls_does_not_take_a_label_for_a_cut(offset, nonnegative):
+    """A bone glides through flesh, which leaves no gap; and its label may lie beside it."""
+    flesh, bone, labels = torch.zeros(3, 16, 16, 16)
+    flesh[1:-1, 1:-1, 1:-1], bone[6:10, 6:10, 5:9] = 1, 1
+    labels[5:11, 5:11, 4 + offset : 10 + offset] = 1
+    slide = tm.Pose(16 * np.sin(np.arange(24)[:, None] * (2, 1.3, 0.9)))
+    y, motion = (
+        A(flesh) + A(bone, pose=slide),
+        tm.PartMotion({0: tm.Pose(), 1: slide}, labels, GRID),
+    )
+    still = tm.wls(A, A(flesh + bone), nonnegative=nonnegative)
+    blurred, sharp = (tm.wls(A, y, pose=p, nonnegative=nonnegative) - still for p in (None, motion))
+    assert sharp.norm() < 0.7 * blurred.norm()
+
+
 def test_warp_agrees_with_scipy():
     pose = random_pose(2, 10, 20)
     for step, found in zip(pose.inv.matrix.numpy(), tm.warp(X.numpy(), GRID, pose), strict=True):

@@ -17,6 +17,7 @@ from ..progress import Monitor
 from .fdk import quiet_fdk
 from .gaps import fill_in
 from .penalties import FromPrior, Huber, Penalty, TotalVariation, inner
+from .seams import find_seams
 from .settings import WLS
 from .solvers import ConjugateGradients
 
@@ -55,7 +56,8 @@ def wls(
             of weight zero is ignored, even if it is NaN. By default all are equal.
         photons: Instead of ``weights``, the count in air, which sets ``w = photons · exp(−y)``.
         pose: The object's pose: one for all views, or one for each. It may also be a
-            ``PartMotion`` or a ``Deformation``.
+            ``Deformation`` or a ``PartMotion``. If that has a pose for label 0, the data decide
+            whether matter about a part moves with it, so its label need not be exact.
         iterations: The most to run. Each projects and backprojects once, and with ``nonnegative``
             projects once more.
         penalty: The strength of smoothing, whatever the units and the dose: ``β`` is this times the
@@ -130,7 +132,8 @@ def wls(
     if earlier is not None:
         penalties += [FromPrior(each, earlier * voxel) for each in roughness(prior_weight)]
     x.mul_(voxel)
-    solver = ConjugateGradients(B, voxel, w, penalties, nonnegative, x, residual, diagonal)
+    seams = find_seams(A.replace(), pose, w, data) if isinstance(pose, PartMotion) else []
+    solver = ConjugateGradients(B, voxel, w, penalties, nonnegative, x, residual, diagonal, seams)
 
     def report(iteration: int) -> tuple[int, Any, float]:
         return iteration, A.like_volume(solver.x / voxel, y), dose * solver.cost()
