@@ -85,10 +85,11 @@ def estimate_uncertainty(
     ``doubt`` is a ``(size,)`` variance to add, and ``refinement`` the ratio of the pixel sizes.
     """
     views, size, bands = len(model.views), model.motion.size, Bands(len(model.views))
-    # A motion that was held may be there all the same, if it is small or the scan hides it.
-    visible = model.in_plane | (not coarse.scale.is_flat)
-    variance, floor = prior.variance.clone(), prior.variance[1:, :size].amax(1, keepdim=True)
-    floor += _SETTINGS.unnoticed**2
+    visible, bodies = model.in_plane | (not coarse.scale.is_flat), len(coarse.bodies())
+    # A motion that was held may be there all the same, if it is small or the scan hides it. It may
+    # be as large as the body's largest one.
+    variance, by_body = prior.variance.clone(), prior.variance[1:, :size].unflatten(1, (bodies, -1))
+    floor = by_body.amax(2, keepdim=True).expand_as(by_body).flatten(1) + _SETTINGS.unnoticed**2
     floor[0] += _SETTINGS.unnoticed**2 * views / bands.counts[1]
     floor = floor * torch.where(model.motion.is_weak, _SETTINGS.weak, 1.0)
     floor = floor.minimum(bands.flat_variance(model.radian * model.widest_std)[1:, :size])
