@@ -11,7 +11,7 @@ from .settings import LevenbergMarquardtSettings
 from .similarity import Quadratic
 
 UNSEEN = 1e-9
-"""A step whose eigenvalue is below this fraction of the Hessian's largest counts as unobservable."""
+"""A step whose eigenvalue is below this fraction of the Hessian's largest is unobservable."""
 UNKNOWN_VARIANCE = 9.0
 """The variance of an unobservable step: the size of the object, or about half a turn."""
 

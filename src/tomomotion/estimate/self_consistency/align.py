@@ -26,6 +26,7 @@ from .rigidity import rigidity_notes
 from .settings import ConvergenceSettings
 from .trials import Trials
 from .uncertainty import Reprojection, Uncertainty, estimate_uncertainty
+from .verdict import judge_views
 
 _LIMITS = ConvergenceSettings()
 
@@ -172,13 +173,14 @@ def _conclude(
     state = torch.cat([placed, last.state[:, bulk.size : model.motion.size]], 1)
     for body, own in enumerate(model.motion.poses(parameters(state))):
         distance, pose = Reprojection(last.problem, model, last.state, body), frame.world_pose(own)
-        geometry, error = frame.corrected(pose), distance.expected(covariance) / frame.tolerance()
+        geometry = frame.corrected(pose)
+        step, error = distance.of(last.last_step), distance.expected(covariance)
         fit = make_fit(
             projections,
             pose=pose,
             geometry=geometry,
             score=last.equations.correlation,
-            status=_status(last, distance, error, monitor.stopped),
+            status=judge_views(last.problem, last.equations, step, error, monitor.stopped),
             history=monitor.history,
             covariance=pose_covariance(model.motion, state, covariance, body),
             shifts=find_shifts(frame, geometry, A.volume.center.mean(0)),
@@ -213,27 +215,6 @@ def _uncertainty(levels: list[Level], model: WithBackground) -> Uncertainty:
         if error.max() < _LIMITS.error:
             break
     return min(results, key=lambda result: float(result[1].mean()))[0]
-
-
-def _status(level: Level, distance: Reprojection, error: Tensor, stopped: bool) -> Tensor:
-    """``error`` is the one to be expected in each view, in pixels."""
-    variance, typical = level.equations.variance, level.equations.variance.clone()
-    # The views that the volume has not seen fit worse, and so have a median of their own.
-    is_fitted = torch.isin(torch.arange(len(variance)), level.problem.model.views)
-    for group in (is_fitted, ~is_fitted):
-        typical[group] = variance[group].median()
-    typical.clamp_(min=_LIMITS.exact**2 * level.equations.signal.median())
-    matches = level.equations.correlation > _LIMITS.least_score
-    unsettled = distance.of(level.last_step) / level.problem.scale.pitch[1]
-    return status_codes(
-        {
-            Status.STOPPED: stopped,
-            Status.POOR_MATCH: ~(matches & (level.problem.misfit() < _LIMITS.misfit)),
-            Status.OUTLIER: ~(variance <= _LIMITS.outlier * typical),
-            Status.UNSETTLED: ~(unsettled < _LIMITS.unsettled),
-            Status.UNDETERMINED: ~(error < _LIMITS.error),
-        }
-    )
 
 
 def _unchanged(

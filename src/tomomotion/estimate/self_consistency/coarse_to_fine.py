@@ -36,8 +36,12 @@ class Level(NamedTuple):
 
 def volume_views(model: WithBackground, columns: int) -> Tensor:
     """The views to fit the volume to. More would cost time, and add little but a lower noise."""
-    turns = max(1.0, float(model.frame.steps().abs().sum()) / math.tau)
-    wanted = turns * max(SETTINGS.fewest_views, SETTINGS.views_per_column * columns)
+    return some_views(model, max(SETTINGS.fewest_views, SETTINGS.views_per_column * columns))
+
+
+def some_views(model: WithBackground, per_turn: float) -> Tensor:
+    """About so many views for each turn, evenly spread; or all, if that would save little."""
+    wanted = per_turn * max(1.0, float(model.frame.steps().abs().sum()) / math.tau)
     knots = 0 if model.splines is None else model.splines.shape[2] // model.motion.size
     views = len(model.views)
     if views < SETTINGS.spare_views * wanted:
@@ -125,7 +129,7 @@ def refine(
     solver = Momentum(problem, length)
     for remaining in reversed(range(most)):
         solver.step(SETTINGS.cg_iterations)
-        pose = model.frame.world_pose(model.pose(parameters(_merged(problem, start))))
+        pose = model.frame.world_pose(model.pose(parameters(merged(problem, start))))
         stop = monitor.step(problem.loss, pose, stage=stage, advance=share)
         if stop or solver.speed() < SETTINGS.tolerance:
             monitor.advance(remaining * share)
@@ -144,7 +148,7 @@ def _spread(
     problem: JointProblem, scale: Scale, model: WithBackground, start: Tensor
 ) -> tuple[Tensor, NormalEquations, Prior, Tensor]:
     """Register all views to the problem's volume. The last result is the last step taken."""
-    state = _merged(problem, start)
+    state = merged(problem, start)
     for _ in range(SETTINGS.registration_steps):
         before, (state, equations, prior) = state, register_views(problem, scale, model, state)
         step = parameters(state - before)
@@ -153,7 +157,7 @@ def _spread(
     return state, equations, prior, step
 
 
-def _merged(problem: JointProblem, start: Tensor) -> Tensor:
+def merged(problem: JointProblem, start: Tensor) -> Tensor:
     """``start`` with the problem's own views, and the constant part, as it has them.
 
     The other views follow the trend of what has changed in those.

@@ -7,9 +7,9 @@ from .gauss_newton import JointProblem, select_state
 from .motion_model import WithBackground
 from .prealign import cross_correlate, shift_parameters, without_background
 from .pyramid import Scale, spread_views
-from .settings import PrealignSettings
+from .settings import ConvergenceSettings, PrealignSettings
 
-_SETTINGS = PrealignSettings()
+_SETTINGS, _LIMITS = PrealignSettings(), ConvergenceSettings()
 
 
 def rematch(
@@ -19,7 +19,7 @@ def rematch(
 
     A jump larger than the object's features leaves a view in a minimum of its own.
     """
-    views = (variance > _SETTINGS.stuck * variance.median()).nonzero()[:, 0]
+    views = (variance > _LIMITS.outlier * variance.median()).nonzero()[:, 0]
     if not len(views) or not model.varies[:2].any() or model.splines is not None:
         return state
     views = views[spread_views(len(views), len(problem.model.views))]

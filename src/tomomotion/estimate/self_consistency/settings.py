@@ -178,8 +178,7 @@ class PrealignSettings:
     drift_modes: int = 6  # the slow modes that make up the drift of a chain of neighbours
     many_pairs: int = 8  # so many opposite views are compared without what they all share
     background: float = 0.15  # σ of the blur that is subtracted from an image, in its widths
-    stuck: float = 16.0  # a view with so many times the median squared residual is matched anew
-    neighbours: int = 5  # starting from the median pose of so many views on each side
+    neighbours: int = 5  # on each side, from whose median pose an outlier is matched anew
     contrast_floor: float = 0.01  # of the largest contrast, so that air does not match air
 
 

@@ -9,18 +9,15 @@ from torch import Tensor
 from ....geometry import Deformation, Pose
 from ....operators import Operator
 from ....progress import Monitor
-from ...result import Fit, Status, make_fit, status_codes
+from ...result import Fit, make_fit
 from ..coarse_to_fine import Level
-from ..frame import Frame
 from ..motion_model import RigidMotion
 from ..pyramid import Pyramid
 from ..report import find_axis, find_shifts
 from ..residual import NormalEquations
-from ..settings import ConvergenceSettings
+from ..verdict import judge_views
 from .search import Candidate, Search
 from .signals import signal_columns
-
-_LIMITS = ConvergenceSettings()
 
 
 class Deformer:
@@ -64,7 +61,7 @@ class Deformer:
             pose=motion,
             geometry=geometry,
             score=equations.correlation,
-            status=_status(found, equations, frame, self._monitor.stopped),
+            status=_status(found, equations, self._monitor.stopped),
             history=self._monitor.history,
             shifts=find_shifts(frame, geometry, self._A.volume.center.mean(0)),
         )
@@ -94,25 +91,16 @@ def _undeformed(pose: Pose, A: Operator) -> Deformation:
     return Deformation(field, [[0]], A.volume, pose)
 
 
-def _status(found: Candidate, equations: NormalEquations, frame: Frame, stopped: bool) -> Tensor:
+def _status(found: Candidate, equations: NormalEquations, stopped: bool) -> Tensor:
     """Whether each view is explained, has come to rest, and shows its signals."""
     problem, signals = found.problem, signal_columns(found.model)
     points = problem.edges()
     now, before = (found.motion(each).transform_point(points).cpu() for each in (False, True))
-    unsettled = (now - before).square().sum(2).mean(1).sqrt() / problem.scale.pitch[1]
+    step = (now - before).square().sum(2).mean(1).sqrt()
 
     # The signals' posterior, with the noise of neighbouring pixels, times the motion's size.
     noise = equations.variance * problem.prior.inflation[-1, signals.start]
     precision = equations.hessian[:, signals, signals] / noise[:, None, None]
     variance = torch.linalg.inv(precision + torch.eye(precision.shape[1]))[:, 0, 0]
-    error = (variance * now.var(0).sum(1).mean()).sqrt() / frame.tolerance()
-    matches = (equations.correlation > _LIMITS.least_score) & (problem.misfit() < _LIMITS.misfit)
-    return status_codes(
-        {
-            Status.STOPPED: stopped,
-            Status.POOR_MATCH: ~matches,
-            Status.OUTLIER: ~(equations.variance <= _LIMITS.outlier * equations.variance.median()),
-            Status.UNSETTLED: ~(unsettled < _LIMITS.unsettled),
-            Status.UNDETERMINED: ~(error < _LIMITS.error),
-        }
-    )
+    error = (variance * now.var(0).sum(1).mean()).sqrt()
+    return judge_views(problem, equations, step, error, stopped)

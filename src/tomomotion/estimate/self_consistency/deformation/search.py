@@ -14,10 +14,10 @@ from torch import Tensor
 
 from ....geometry import Deformation, Pose
 from ....operators import Operator
-from ..coarse_to_fine import Level
+from ..coarse_to_fine import Level, merged, some_views
 from ..gauss_newton import JointProblem, register_views, select_state
 from ..motion_model import RigidMotion, WithBackground
-from ..pyramid import Pyramid, Scale, spread_views
+from ..pyramid import Pyramid
 from ..residual import NormalEquations
 from .problem import DeformedProblem
 from .settings import SETTINGS
@@ -76,7 +76,7 @@ class Search:
             still[:-1, : self._rigid.size] = 0
             starts.append(self._on(0, levels[0].problem, held, still))
         bent = [self._with_field(0, self._improved(each)) for each in starts]
-        rigid = rigid._replace(state=_merged(rigid))
+        rigid = rigid._replace(state=merged(rigid.problem, rigid.state))
         rigid, *bent = (self._refined(each, 0, self._decisive) for each in (rigid, *bent))
 
         best = bent[0] if _gain(bent[0], bent[-1]) > SETTINGS.rigid_gain else bent[-1]
@@ -108,7 +108,8 @@ class Search:
         self, index: int, previous: JointProblem, model: WithBackground, state: Tensor
     ) -> Candidate:
         scale = self._pyramid[index]
-        views = _views(model, scale)
+        wanted = max(SETTINGS.fewest_views, SETTINGS.views_per_column * scale.columns)
+        views = some_views(model, min(wanted, SETTINGS.most_views))
         part = scale.select(views), model.select(views), select_state(state, views)
         problem = DeformedProblem(self._A, *part, previous)
         problem.reconstruct(1 if self._stopped else SETTINGS.volume_iterations)
@@ -132,9 +133,9 @@ class Search:
     def _improved(self, found: Candidate) -> Candidate:
         problem = found.problem
         for _ in range(0 if self._stopped and problem.losses else self._steps):
-            earlier = _merged(found), problem.residual.fields
+            earlier = merged(problem, found.state), problem.residual.fields
             problem.step(SETTINGS.volume_iterations)
-            found = found._replace(state=_merged(found), earlier=earlier)
+            found = found._replace(state=merged(problem, found.state), earlier=earlier)
             share = problem.scale.columns**3 / (self._work * self._steps)
             if self._stopped or self._report(found, share):
                 self._stopped = True
@@ -156,13 +157,6 @@ class Search:
             )
             found = found._replace(state=state, earlier=(before, found.earlier[1]))
         return found, equations
-
-
-def _merged(found: Candidate) -> Tensor:
-    """The state of all views, with those of the problem as it has them."""
-    state, problem = found.state.clone(), found.problem
-    state[problem.model.views], state[-1] = problem.state[:-1], problem.state[-1]
-    return state
 
 
 def _gain(rival: Candidate, other: Candidate) -> float:
@@ -192,11 +186,3 @@ def _size(found: Candidate) -> float:
     motion = problem.residual.motion(problem.state)
     paths = Deformation(motion.fields, motion.signals, motion.grid).transform_point(problem.edges())
     return float(paths.cpu().var(0).sum(1).max().sqrt()) / problem.scale.pitch[1]
-
-
-def _views(model: WithBackground, scale: Scale) -> Tensor:
-    """The views to fit the volume and the fields to."""
-    turns = max(1.0, float(model.frame.steps().abs().sum()) / math.tau)
-    each = max(SETTINGS.fewest_views, SETTINGS.views_per_column * scale.columns)
-    wanted, views = turns * min(each, SETTINGS.most_views), len(model.views)
-    return spread_views(views, views if views < 1.3 * wanted else round(wanted))
