@@ -12,7 +12,7 @@ import tomomotion as tm
 from tomomotion import backend
 from tomomotion.cli.check import _scan
 
-VIEWS = 16
+VIEWS, LABELS = 16, torch.nn.functional.pad(torch.ones(4, 4, 4), [2, 6] * 3)
 needs_card = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
 
 
@@ -55,6 +55,14 @@ def curved(A):
             det_radius=torch.tensor(900.0).to(A.geometry.vectors, non_blocking=True)
         ),
     )
+
+
+def by_parts(A, motion):
+    return tm.PartMotion({0: tm.Pose(), 1: pose_of(motion)}, LABELS, A.volume)
+
+
+def bent(A, motion):
+    return tm.Deformation(100 * motion[0, :8].view(1, 2, 2, 2, 3), 10 * motion[1, :, :1], A.volume)
 
 
 def second_order(A, x, y, motion):
@@ -110,6 +118,8 @@ DIFFERENTIABLE = {
     "matrices": from_matrices,
     "pose algebra": pose_algebra,
     "losses": losses,
+    "parts": lambda A, x, y, m: A(x, pose=by_parts(A, m)),
+    "deformed points": lambda A, x, y, m: bent(A, m).transform_point(1000 * m[0]),
     "fdk": lambda A, x, y, m: tm.fdk(A, y, pose=pose_of(m), window="hann", pad=0.2),
 }
 TASKS = {
@@ -132,6 +142,9 @@ TASKS = {
     ],
     "masked wls": lambda A, x, y, m: [tm.wls(A, y, weights=y > y.mean() / 4, iterations=1)],
     "wls": lambda A, x, y, m: [tm.wls(A, y, pose=pose_of(m), photons=1e4, iterations=2)],
+    "wls by parts": lambda A, x, y, m: [
+        tm.wls(A, y, pose=by_parts(A, m), nonnegative=True, iterations=2)
+    ],
     "penalised wls": lambda A, x, y, m: [
         tm.wls(A, y, weights=1 + y, penalty=0.1, huber=0.01, nonnegative=True, iterations=2)
     ],
@@ -183,6 +196,22 @@ def test_estimators_stay_on_the_device(scan, device, estimator):
         assert tensor.device == device
     assert tm.fdk(A, y.to(device), pose=fit.pose).isfinite().all()
     assert isinstance(tm.plot.motion(fit), matplotlib.figure.Figure)
+
+
+def test_align_follows_parts_on_the_device(scan, device):
+    A, _, y, _ = scan
+    fit = tm.align(A, y.to(device), parts=LABELS, iterations=1)
+    assert fit.parts[1].pose.device == fit.parts[1].score.device == device
+    assert tm.fdk(A, y.to(device), pose=fit.pose).isfinite().all()
+
+
+def test_align_finds_a_deformation_on_the_device(scan, device):
+    A, x, _, motion = scan
+    y = A(x, pose=bent(A, 2 * motion)).to(device)
+    fit = tm.align(A, y, deformable=True, free=(), iterations=1)
+    assert fit.pose.device == fit.score.device == device
+    assert fit.pose.fields.any()
+    assert tm.fdk(A, y, pose=fit.pose).isfinite().all()
 
 
 def test_register_waits_about_once_for_each_kernel_call(scan):
