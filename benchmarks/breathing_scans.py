@@ -117,11 +117,17 @@ def breathing(seed):
 class Scan:
     """A turn in ``seconds`` with noise, a hardening beam, scatter, and a body beyond the field.
 
-    ``width`` is that of the field of view at the axis, in mm; ``depth`` scales the breathing.
+    ``width`` is that of the field of view at the axis, in mm; ``depth`` scales the breathing. The
+    whole body drifts by up to ``drift`` mm along each axis, and by half as many degrees about it.
     """
 
-    def __init__(self, body, seed=0, views=120, columns=96, width=400, seconds=60, depth=1.0):
+    def __init__(
+        self, body, seed=0, views=120, columns=96, width=400, seconds=60, depth=1.0, drift=0.0
+    ):
         self.body, self.seed, self.depth = body, seed, depth
+        knots = drift * np.random.default_rng([seed, 1]).uniform(-1, 1, (2, 6, 3))
+        knots -= knots.mean(1, keepdims=True)
+        self.pose = tm.Pose.from_spline(knots[0], np.radians(knots[1] / 2), views=views)
         self.breath, self.times = breathing(seed), np.arange(views) * seconds / views
         pitch, rows = 1.5 * width / columns, round(240 * columns / width)
         angles = np.arange(views) * math.tau / views
@@ -146,7 +152,8 @@ class Scan:
         if still_at is not None:
             y = scanner(self.frozen(still_at))
         else:
-            each = (scanner.replace(geometry=scanner.geometry[k]) for k in range(len(self.times)))
+            moved = self.pose.inv * scanner.geometry
+            each = (scanner.replace(geometry=moved[k]) for k in range(len(self.times)))
             y = torch.cat([B(self.frozen(k)) for k, B in enumerate(each)], 1)
         primary = (torch.exp(-1.15 * y) + torch.exp(-0.85 * y)) / 2
         scatter = 0.1 * primary.flatten(2).quantile(0.2, 2).mean(0)[:, None]
@@ -168,7 +175,8 @@ class Scan:
             paths.append(place)
         paths = torch.stack(paths)
         moves = (paths.amax(0) - paths.amin(0)).norm(dim=1) > 5
-        return paths[:, moves][:, :count].double()
+        paths, matrices = paths[:, moves][:, :count].double(), self.pose.matrix
+        return paths @ matrices[:, :3, :3].mT + matrices[:, None, :3, 3]
 
 
 def path_error(paths, motion):
