@@ -1,8 +1,10 @@
 """Which description a scan gets: fields are kept only if they explain what no rigid motion does.
 
 The rigid fit of a scan that breathes has put part of the breathing into its poses, and more into
-poses that merely imitate it. So a field is tried on a body at rest as well as on those poses. All
-candidates get the same effort up to the scale on which they are judged; the winner goes on alone.
+poses that merely imitate it. So a field is tried on a body at rest as well as on those poses.
+There the depth is held at first: as a magnification it imitates a stretch, and the data show it too
+faintly to bring it back. Rivals get the same effort up to the scale on which they are judged; the
+winner goes on alone.
 """
 
 import math
@@ -16,7 +18,7 @@ from ....geometry import Deformation, Pose
 from ....operators import Operator
 from ..coarse_to_fine import Level, merged, some_views
 from ..gauss_newton import JointProblem, register_views, select_state
-from ..motion_model import RigidMotion, WithBackground
+from ..motion_model import PARAMETERS, RigidMotion, WithBackground
 from ..pyramid import Pyramid
 from ..residual import NormalEquations
 from .problem import DeformedProblem
@@ -67,17 +69,16 @@ class Search:
 
     def run(self, levels: list[Level]) -> tuple[Candidate, NormalEquations] | None:
         """The deformation and each view's equations, or None if the scan shows none."""
-        model = WithBackground(WithSignals(self._rigid, 0))
-        varies, state = levels[-1].problem.model.varies, levels[-1].state
-        rigid = self._on(0, levels[0].problem, model.with_varying(varies), state)
-        starts = [rigid]
-        if (varies & model.groups.any(0)).any():
-            still, held = state.clone(), model.with_varying(varies & ~model.groups.any(0))
-            still[:-1, : self._rigid.size] = 0
-            starts.append(self._on(0, levels[0].problem, held, still))
-        bent = [self._with_field(0, self._improved(each)) for each in starts]
-        rigid = rigid._replace(state=merged(rigid.problem, rigid.state))
+        varies = levels[-1].problem.model.varies
+        moves = varies & WithBackground(self._rigid).groups.any(0)
+        depth = moves & (torch.arange(len(moves)) == PARAMETERS.index("depth"))
+        rigid = self._without(torch.zeros_like(moves), levels)
+        starts = [self._without(depth, levels) if depth.any() else rigid]
+        starts += [self._without(moves, levels)] if moves.any() else []
+        bent = [self._with_field(0, each) for each in starts]
         rigid, *bent = (self._refined(each, 0, self._decisive) for each in (rigid, *bent))
+        if depth.any():
+            rigid, bent[0] = self._improved(rigid), self._improved(self._with_depth(bent[0]))
 
         best = bent[0] if _gain(bent[0], bent[-1]) > SETTINGS.rigid_gain else bent[-1]
         self.evidence = min(_evidence(best, rigid), _size(best) / SETTINGS.least_size)
@@ -92,6 +93,21 @@ class Search:
         if self._last > self._decisive:
             best = self._refined(self._next(best, self._decisive), self._decisive + 1, self._last)
         return self._registered(best, self._last)
+
+    def _without(self, held: Tensor, levels: list[Level]) -> Candidate:
+        """The rigid fit on the first scale, with the ``held`` parameters at rest."""
+        varies, state = levels[-1].problem.model.varies, levels[-1].state.clone()
+        state[:-1, held] = 0
+        model = WithBackground(WithSignals(self._rigid, 0)).with_varying(varies & ~held)
+        return self._improved(self._on(0, levels[0].problem, model, state))
+
+    def _with_depth(self, found: Candidate) -> Candidate:
+        """``found``, which is on the decisive scale, free to move along the beam."""
+        varies = found.model.varies.clone()
+        varies[PARAMETERS.index("depth")] = True
+        return self._on(
+            self._decisive, found.problem, found.model.with_varying(varies), found.state
+        )
 
     def _refined(self, found: Candidate, first: int, last: int) -> Candidate:
         """``found``, which is on the scale ``first``, improved on each one up to ``last``."""

@@ -17,7 +17,7 @@ class DeformationSettings:
     most_controls: int = 18  # or more pixels, if more control points would span the detector
     stiffness: float = 1000.0  # the weight of a squared strain, in mean squares of the residual
     slip: float = 0.02  # the strain from which its penalty grows linearly, so that organs may slide
-    stretch: float = 2.0  # the added weight of a stretch, which tissue resists more than a shear
+    stretch: float = 5.0  # the added weight of a stretch, which tissue resists more than a shear
     variation: float = 0.005  # the volume's prior, so weak that it keeps the texture of soft tissue
     room: float = 0.05  # the detector widths that are added to each end of the volume's axis
     taper: float = 0.06  # and those over which the outer rows fade out, since matter crosses them
