@@ -150,7 +150,7 @@ class Scan:
         """The scan; or one of a body that stands still as it was in a view."""
         scanner = tm.operator(self.body.grid, self.A.geometry, detector_supersampling=2)
         if still_at is not None:
-            y = scanner(self.frozen(still_at))
+            y = scanner(self.frozen(still_at), pose=self.pose[still_at])
         else:
             moved = self.pose.inv * scanner.geometry
             each = (scanner.replace(geometry=moved[k]) for k in range(len(self.times)))

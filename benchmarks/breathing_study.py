@@ -1,13 +1,13 @@
-"""How well `align(deformable=True)` finds simulated breathing.
+"""How well `align(deformable=True)` finds simulated breathing, and that it finds none without.
 
-python benchmarks/breathing_study.py accuracy DATA    # the folder that holds pelvis/ct.nii.gz
+"Warned" is whether a rigid `align` of the same scan says that the object does not seem rigid.
 """
 
 import argparse
+import re
 import time
 
 import numpy as np
-import torch
 from breathing_scans import WATER, Scan, abdomen, centres, chest, path_error
 
 import tomomotion as tm
@@ -17,6 +17,7 @@ def image_errors(scan, y, motions):
     """In HU, where tissue moves: each volume at the deepest breath, against a still scan."""
     A, view = scan.A, int(np.argmax([scan.breath(each) for each in scan.times]))
     points = centres(A.volume)
+    points = scan.pose[view].inv.transform_point(points.flatten(0, 2))[0].view_as(points).float()
     still = tm.fdk(A, scan.projections(still_at=view), pad=0.5)
     moves = scan.displacement(points, view).norm(dim=-1) > 5
     moves &= (points[..., 0].abs() < 90) & (still > 0.1 * WATER)
@@ -31,34 +32,40 @@ def breathing(name, scan):
     spent, rest = time.process_time() - start, tm.Pose(np.zeros((len(paths), 3)))
     before, after = (path_error(paths, each) for each in (rest, fit.pose))
     blurred, sharp = image_errors(scan, y, (rest, fit.pose))
+    warned = "does not seem rigid" in tm.align(scan.A, y).summary()
     print(
         f"| {name} | {before:.2f} → {after:.2f} mm ({after / before - 1:+.0%}) "
         f"| {blurred:.0f} → {sharp:.0f} HU ({sharp / blurred - 1:+.0%}) "
-        f"| {fit.converged.sum()} of {len(paths)} | {spent:.0f} s |\n{fit.summary()}",
+        f"| {fit.converged.sum()} of {len(paths)} | {warned} | {spent:.0f} s | {evidence(fit)} |",
         flush=True,
     )
 
 
-def still(name, scan):
-    fit = tm.align(scan.A, scan.projections(still_at=0), deformable=True)
+def breath_held(name, scan):
+    fit = tm.align(scan.A, scan.projections(), deformable=True)
     points = centres(scan.A.volume.resampled(8)).flatten(0, 2)
     moved = fit.pose.transform_point(points) - fit.pose.pose.transform_point(points)
     voxels = moved.norm(dim=-1).max() / scan.A.volume.basis[0, 0, 0]
-    print(f"{name}, still: {voxels:.2f} voxels of deformation. {fit.notes[-1]}", flush=True)
+    print(f"| {name}, breath held | {voxels:.2f} voxels | | | | | {evidence(fit)} |", flush=True)
+
+
+def evidence(fit):
+    return re.search(r"has (\S+)", fit.notes[-1])[1]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["accuracy"])
-    parser.add_argument("data", nargs="?", help="without it, only the chest phantom is scanned")
-    parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("data", nargs="?", help="the folder that holds pelvis/ct.nii.gz, if any")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[10, 11, 12])
+    parser.add_argument("--drift", type=float, default=0.0, help="of the whole body, in mm")
     args = parser.parse_args()
-    torch.manual_seed(0)
-    for seed in range(args.seeds):
+    print("| Body | Path error | Image error | Converged | Warned | Time | Evidence |")
+    print("|---" * 7 + "|")
+    for seed in args.seeds:
         bodies = {"Chest": chest(seed)} | ({"Abdomen": abdomen(args.data)} if args.data else {})
         for name, body in bodies.items():
-            breathing(name, Scan(body, seed))
-            still(name, Scan(body, seed))
+            breathing(f"{name} {seed}", Scan(body, seed, drift=args.drift))
+            breath_held(f"{name} {seed}", Scan(body, seed, depth=0, drift=args.drift))
 
 
 if __name__ == "__main__":
