@@ -210,7 +210,8 @@ TM_KERNEL void invert_kernel(Index first_block, Lattices<T> arrays, Index views,
   const T index = T(number % arrays.lattice.count());
   T* node = arrays.inverse + 4 * number;
   if (is_growth) {
-    node[3] = growth<T>(arrays.lattice, Nodes<T>{arrays.inverse + arrays.start(view)}, index);
+    const Nodes<T> inverse{arrays.inverse + arrays.start(view)};
+    node[3] = MovedVoxel<T, T, Nodes<T>>(arrays.lattice, inverse, index).growth();
   } else {
     const Nodes<T> nodes{arrays.nodes + arrays.start(view)};
     const T indices[] = {index};
@@ -218,6 +219,20 @@ TM_KERNEL void invert_kernel(Index first_block, Lattices<T> arrays, Index views,
     invert_shifts<T>(arrays.lattice, nodes, indices, shifts);
     node[0] = shifts[0].z, node[1] = shifts[0].y, node[2] = shifts[0].x, node[3] = 0;
   }
+}
+
+// A thread a node of the inverse.
+template <class Sums, class T>
+TM_KERNEL void pull_back_kernel(Index first_block, Lattices<T> arrays, Index views,
+                                const T* d_inverse, Sums sums) {
+  const Index number = (first_block + blockIdx.x) * kThreads + threadIdx.x;
+  const Index view = number / arrays.lattice.count(), start = arrays.start(view);
+  Adder<T, Sums> adder(sums);
+  const NodeSums<T, Sums> d_nodes{adder, start};
+  if (view < views)
+    arrays.pull_back(view, Nodes<T>{d_inverse + start}, T(number % arrays.lattice.count()),
+                     d_nodes);
+  adder.close();
 }
 
 // A thread takes in all views, so it alone writes its voxels.
@@ -272,7 +287,7 @@ struct Backend {
     const Vec3<Index> shape = work.job.scan.shape;
     if (operation == Operation::project) return queue.launch(bent_integral_kernel<T>, blocks, work);
     if (operation == Operation::gradient)
-      return differentiate(per_view,
+      return differentiate(work.arrays.gradient, per_view,
                            [](auto sums) { return bent_ray_gradient_kernel<decltype(sums), T>; });
     // All of a ray's samples may meet one voxel.
     const Lattice& lattice = work.arrays.lattice;
@@ -295,9 +310,12 @@ struct Backend {
     const Index per_view = work.column_blocks();
     if (operation == Operation::backproject)
       return queue.launch(bent_gather_kernel<Model, T>, per_view, work);
-    if (operation == Operation::gradient)
-      return differentiate(
-          per_view, [](auto sums) { return bent_voxel_gradient_kernel<Model, decltype(sums), T>; });
+    if (operation == Operation::gradient) {
+      T* d_inverse = queue.zeros<T>(work.arrays.start(scan.views));
+      differentiate(d_inverse, per_view,
+                    [](auto sums) { return bent_voxel_gradient_kernel<Model, decltype(sums), T>; });
+      return pull_back(d_inverse);
+    }
     const Index terms = scan.shape.z * scan.shape.y * scan.shape.x;
     scatter(queue, work.job.projections, 1, scan.pixels(), terms, [&](auto sums) {
       queue.launch(bent_splat_kernel<Model, decltype(sums), T>, scan.views * per_view, work, sums);
@@ -306,12 +324,20 @@ struct Backend {
 
   // `kernel(sums)` gives the kernel for such sums. A thread adds to a node once at most.
   template <class Kernel>
-  void differentiate(Index per_view, Kernel kernel) {
+  void differentiate(T* gradient, Index per_view, Kernel kernel) {
     const Index size = work.arrays.start(work.job.scan.views);
-    scatter(queue, work.arrays.gradient, 1, size, per_view * kThreads, [&](auto sums) {
+    scatter(queue, gradient, 1, size, per_view * kThreads, [&](auto sums) {
       sum_patches(queue, work.job, per_view, [&](const Batch& batch, Change<T>* patches) {
         queue.launch(kernel(sums), batch.count * per_view, work, batch, patches, sums);
       });
+    });
+  }
+
+  void pull_back(const T* d_inverse) {
+    const Index views = work.job.scan.views, count = work.arrays.lattice.count();
+    scatter(queue, work.arrays.gradient, 1, work.arrays.start(views), count, [&](auto sums) {
+      queue.launch(pull_back_kernel<decltype(sums), T>, parts(views * count, kThreads), work.arrays,
+                   views, d_inverse, sums);
     });
   }
 };

@@ -21,7 +21,7 @@ struct Deformation {
   Lattice lattice;
   void* nodes;
   void* inverse;   // written by the voxel-driven kernels
-  void* gradient;  // added to by `gradient`: in the nodes, or if there is an inverse, in that
+  void* gradient;  // in the nodes, added to by `gradient`
   bool grows;      // whether a voxel's weight follows its volume
 };
 

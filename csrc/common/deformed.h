@@ -8,6 +8,7 @@
 #include "common/call.h"
 #include "models/deformed_rays.h"
 #include "models/deformed_voxels.h"
+#include "models/inverse_lattice.h"
 
 namespace tomo {
 
@@ -25,6 +26,19 @@ struct Lattices {
 
   // Where a view's nodes start in each array.
   TM_FN Index start(Index view) const { return 4 * view * lattice.count(); }
+
+  // Adds to `d_nodes` what follows from the gradient in some nodes of a view's inverse. Indices
+  // beyond the lattice are ignored.
+  template <class Nodes, class V, class Gradient>
+  TM_FN void pull_back(Index view, const Nodes& d_inverse, const V& wanted,
+                       Gradient& d_nodes) const {
+    const Nodes own{nodes + start(view)}, own_inverse{inverse + start(view)};
+    const V index = minimum(wanted, V(T(lattice.count() - 1)));
+    Vec3<V> d_shift = d_inverse.at(index).read(0).shift;
+    if (grows) d_shift = d_shift + through_growth<T>(lattice, own_inverse, d_inverse, index);
+    through_inverse<T>(lattice, own, index, own_inverse.at(index).read(0).shift,
+                       select(index == wanted, V(1), V(0)) * d_shift, d_nodes);
+  }
 };
 
 template <class Backend>

@@ -16,6 +16,7 @@ class Backend {
   using V = Lanes<T>;
   using Read = Cells<T, false>;
   using Written = Cells<T, true>;
+  using Moved = MovedVoxel<T, V, Nodes<T>>;
   static constexpr Index kBandRows = 16, kBatchViews = 64, kStripCols = 64;
   static constexpr int kInverted = 4;  // vectors of nodes at once
 
@@ -77,7 +78,7 @@ class Backend {
       for (int first = 0; arrays_.grows && first < count; first += kInverted * V::size) {
         T growths[kInverted * V::size];
         for (int n = 0; n < kInverted * V::size; n += V::size)
-          store_to(growths + n, growth<T>(lattice, inverse, indices_from(first + n)));
+          store_to(growths + n, Moved(lattice, inverse, indices_from(first + n)).growth());
         for (int n = 0; n < minimum(kInverted * V::size, count - first); ++n)
           inverse.data[4 * (first + n) + 3] = growths[n];
       }
@@ -110,19 +111,28 @@ class Backend {
       }
       Read copy;
       const auto image = copy.of_image(job_.projections, scan, index);
-      Nodes<T> gradient{arrays_.gradient + arrays_.start(index)};
+      Buffer<T> memory(arrays_.start(1), T(0));
+      Nodes<T> d_inverse{memory.data()};
       Change<double> moments{};
       for_each_column(index, view, [&](const auto& column, const auto& voxel) TM_INLINE {
         DetectorMoments<Model, V> total{};
-        column.differentiate(voxel, image, gradient, total);
+        column.differentiate(voxel, image, d_inverse, total);
         moments = moments + sum(whole(total.moments(view)));
       });
       job_.store_gradient(index, moments);
+      pull_back(index, d_inverse);
     });
   }
 
  private:
   TM_NOINLINE View<T> prepared(Index view) const { return prepare_view<T>(job_.scan, view); }
+
+  TM_NOINLINE void pull_back(Index view, const Nodes<T>& d_inverse) const {
+    const Lattices<T> arrays = arrays_;  // a copy, which a store cannot alias
+    Nodes<T> d_nodes{arrays.gradient + arrays.start(view)};
+    for (int first = 0; first < arrays.lattice.count(); first += V::size)
+      arrays.pull_back(view, d_inverse, V::count_from(T(first)), d_nodes);
+  }
 
   // Rays near a slab's faces are followed for its neighbour too, so slabs are thick.
   Index slab_planes() const {

@@ -162,8 +162,8 @@ class BentRay {
       const int count = gaps_in_run<kSlots, kAhead>(spacing, last_ - plane);
       V k = V(k_of(plane + 1));
       for (int j = 0; j < count; ++j, k += V(T(spacing))) {
-        knots[j + 1].locate(nodes_, (plane + j + 1) * stride, along_a_, ray_.a + k * ray_.slope_a,
-                            along_b_, ray_.b + k * ray_.slope_b);
+        knots[j + 1].locate(nodes_, V(T((plane + j + 1) * stride)), along_a_,
+                            ray_.a + k * ray_.slope_a, along_b_, ray_.b + k * ray_.slope_b);
         at_rest[j + 1] = point + k * slope;
       }
       for (int j = 1; j <= count; ++j) at_rest[j] = at_rest[j] - knots[j].value().shift;

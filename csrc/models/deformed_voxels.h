@@ -99,7 +99,7 @@ struct BentColumn {
     const int spacing = lattice.spacing.y;
     // The knots of a column differ only in their plane.
     Knot<V, Nodes> knot;
-    knot.locate(inverse, (first / spacing + lattice.margin.y) * along_y.stride, along_z, V(z),
+    knot.locate(inverse, V(T((first / spacing + lattice.margin.y) * along_y.stride)), along_z, V(z),
                 along_x, x);
     const Node<V> column{Vec3<V>{V(z), V(0), x} - view.middle, V(1)};
     Node<V> moved[kAhead + 1];

@@ -1,7 +1,7 @@
 // A view's deformation: displacements at the nodes of a coarse lattice, and linear between them.
 //
 // Positions and displacements are in voxels. What lies at p has come from p - shift(p), which is
-// what a ray needs to know. A voxel needs the inverse, which is made here on the same nodes.
+// what a ray needs to know. A voxel needs the inverse, which inverse_lattice.h makes.
 //
 // A back end's `Nodes` has `at(index)`, for a flat index that is held in a V. That gives a
 // `Corner`, as `locate(corner, index)` does in place, whose `read(offset)` and `add(offset, node)`
@@ -86,12 +86,12 @@ struct Knot {
 
   // `plane` is the index of the plane's first node.
   template <class T>
-  TM_FN void locate(const Nodes& nodes, int plane, const Ruler<T>& along_a, const V& a,
+  TM_FN void locate(const Nodes& nodes, const V& plane, const Ruler<T>& along_a, const V& a,
                     const Ruler<T>& along_b, const V& b) {
     Between<V> in_a = along_a(a), in_b = along_b(b);
     stride_a = along_a.stride, stride_b = along_b.stride;
     fraction_a = in_a.fraction, fraction_b = in_b.fraction;
-    index = T(plane) + in_a.node * T(stride_a) + in_b.node * T(stride_b);
+    index = plane + in_a.node * T(stride_a) + in_b.node * T(stride_b);
     nodes.locate(corner, index);
   }
 
@@ -123,62 +123,5 @@ struct Knot {
     to.add(stride_a, far - fraction_b * far), to.add(stride_a + stride_b, fraction_b * far);
   }
 };
-
-// Where the matter of some nodes goes: the v for which v = shift(node + v). The iteration converges
-// unless matter is squeezed to half its length, or torn apart.
-template <class T, class V, class Nodes, int count>
-TM_FN void invert_shifts(const Lattice& lattice, const Nodes& nodes, const V (&indices)[count],
-                         Vec3<V> (&shifts)[count]) {
-  constexpr int kMostSteps = 100;
-  const T tolerance = sizeof(T) == 4 ? T(1e-2) : T(1e-12);
-  const Vec3<T> stride = lattice.strides().as<T>(), spacing = lattice.spacing.as<T>();
-  const Ruler<T> along_z(lattice, 0), along_y(lattice, 1), along_x(lattice, 2);
-  const auto trilinear = [&](const auto& read, const V& z, const V& y, const V& x) TM_INLINE {
-    const auto line = [&](int n) TM_INLINE { return between(read(n), read(n + 1), x); };
-    const auto plane = [&](int n)
-                           TM_INLINE { return between(line(n), line(n + along_y.stride), y); };
-    return between(plane(0), plane(along_z.stride), z);
-  };
-  Vec3<V> from[count], fractions[count];
-  typename Nodes::Corner corners[count];
-  for (int n = 0; n < count; ++n) {
-    const V z = floor((indices[n] + T(0.5)) / stride.z), rest = indices[n] - z * stride.z;
-    const V y = floor((rest + T(0.5)) / stride.y), x = rest - y * stride.y;
-    from[n] = {(z - along_z.margin) * spacing.z, (y - along_y.margin) * spacing.y,
-               (x - along_x.margin) * spacing.x};
-    shifts[n] = nodes.at(indices[n]).read(0).shift;
-  }
-  for (int step = 0; step < kMostSteps; ++step) {
-    for (int n = 0; n < count; ++n) {
-      Vec3<V> to = from[n] + shifts[n];
-      Between<V> z = along_z(to.z), y = along_y(to.y), x = along_x(to.x);
-      nodes.locate(corners[n], z.node * stride.z + y.node * stride.y + x.node);
-      fractions[n] = {z.fraction, y.fraction, x.fraction};
-    }
-    V most = V(0);
-    for (int n = 0; n < count; ++n) {
-      const Vec3<V>& f = fractions[n];
-      Vec3<V> change = corners[n].mix(trilinear, f.z, f.y, f.x).shift - shifts[n];
-      shifts[n] = shifts[n] + change;
-      most = maximum(dot(change, change), most);
-    }
-    if (!any(most > tolerance * tolerance)) break;
-  }
-}
-
-// The growth at some nodes of the inverse, by central differences. On the rim it means nothing.
-template <class T, class V, class Nodes>
-TM_FN V growth(const Lattice& lattice, const Nodes& inverse, const V& index) {
-  const Vec3<int> strides = lattice.strides();
-  const auto node =
-      inverse.at(clamp(index, V(T(strides.z)), V(T(lattice.count() - 1 - strides.z))));
-  const auto slope = [&](int axis) TM_INLINE {
-    const auto rise = [&](const auto& read)
-                          TM_INLINE { return read(strides[axis]) - read(-strides[axis]); };
-    const Vec3<T> unit{T(axis == 0), T(axis == 1), T(axis == 2)};
-    return (T(0.5) / T(lattice.spacing[axis])) * node.mix(rise).shift + unit;
-  };
-  return dot(slope(0), cross(slope(1), slope(2))) - T(1);
-}
 
 }  // namespace tomo

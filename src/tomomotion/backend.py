@@ -79,7 +79,7 @@ class Lattice(NamedTuple):
     """Voxel-driven kernels write here how far each node's matter goes, and its relative growth."""
 
     gradient: Tensor | None = None
-    """``deformed_gradient`` adds here that in ``inverse`` if there is one, else in ``nodes``."""
+    """``deformed_gradient`` adds here the gradient in ``nodes``."""
 
 
 @functools.cache

@@ -142,8 +142,6 @@ class _Gradient(Function):
             nodes = nodes._replace(gradient=d_nodes)
             images = y[:, views].contiguous()
             d_vectors[views] = backend.deformed_gradient(scene.system.kernel, own, nodes, x, images)
-            if nodes.inverse is not None:
-                d_nodes = lattice.through_inverse(nodes)
             d_fields += torch.tensordot(signals[views].T, d_nodes, 1)
             d_signals[views] = d_nodes.flatten(1) @ fields.flatten(1).T
         return d_vectors, d_fields, d_signals
