@@ -50,6 +50,10 @@ struct NodeSums {
   Index start;
 
   TM_DEVICE NodeSums at(T index) const { return {adder, start + 4 * int(index)}; }
+  template <class Formula, class... Weight>
+  TM_DEVICE void share(Formula&& formula, const Node<T>& node, Weight... weights) const {
+    formula([&](int offset, const Node<T>& part) { add(offset, part); }, node, weights...);
+  }
   TM_DEVICE void add(int offset, const Node<T>& node) const {
     const Offset to = start + 4 * offset;
     adder.add(to, node.shift.z), adder.add(to + 1, node.shift.y), adder.add(to + 2, node.shift.x);

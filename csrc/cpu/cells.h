@@ -28,41 +28,6 @@ TM_FN void add_fours(const Offsets<T>& offsets, T* base, const Four<T>& values) 
   });
 }
 
-// One view's lattice: see lattice.h.
-template <class T>
-struct Nodes {
-  using V = Lanes<T>;
-  static constexpr int kAhead = 16;
-  T* data;
-
-  struct Corner {
-    T* data;
-    Offsets<T> offsets;  // doubled, since an address can scale an offset by 8 bytes at most
-
-    TM_FN Node<V> read(int offset) const {
-      auto [four] = gather_fours<2>(offsets, data + 4 * offset);
-      return {{four[0], four[1], four[2]}, four[3]};
-    }
-    TM_FN void advance(int offset) { data += 4 * offset; }
-    template <class Formula, class... Weight>
-    TM_FN Node<V> mix(Formula&& formula, const Weight&... weights) const {
-      const auto of_numbers = [&](const auto& read, const auto&... w) TM_INLINE {
-        return formula([&](int offset) TM_INLINE { return read(4 * Index(offset)); }, w...);
-      };
-      Four<T> four = mix_fours<2>(offsets, data, of_numbers, weights...);
-      return {{four[0], four[1], four[2]}, four[3]};
-    }
-    TM_FN void add(int offset, const Node<V>& n) const {
-      add_fours<2>(offsets, data + 4 * offset, {n.shift.z, n.shift.y, n.shift.x, n.growth});
-    }
-  };
-
-  TM_FN Corner at(const V& index) const { return {data, Offsets<T>(2 * index.truncated())}; }
-  TM_FN void locate(Corner& corner, const V& index) const {
-    corner.data = data, corner.offsets.set(2 * index.truncated());
-  }
-};
-
 // A zero-padded copy of some planes of a volume, or of an image, in which the 2x2 values of a cell
 // lie together. Cells that are only read overlap. Those that are `written` do not, since a load
 // that straddles a recent store stalls.

@@ -7,6 +7,7 @@
 #include "cpu/buffer.h"
 #include "cpu/cells.h"
 #include "cpu/kernels.h"
+#include "cpu/nodes.h"
 
 namespace tomo::cpu::TM_ISA {
 namespace {

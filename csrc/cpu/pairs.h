@@ -184,47 +184,6 @@ TM_FN auto gather_fours(const Offsets<T>& offsets, Base... base) {
   return fours;
 }
 
-// Each group of four lanes takes the value of its lane `n`.
-template <int n, class V, int... i>
-TM_FN V repeated(const V& v, std::integer_sequence<int, i...>) {
-  return V::wrap(shuffle<(i / 4 * 4 + n)...>(v.raw, v.raw));
-}
-
-// formula(read, weights...) for each of four neighbouring values, where read(n) is the one at
-// base + n + stride * offset. Floats are mixed as they were loaded, so only the result is
-// transposed.
-template <int stride, class T, class Formula, class... Weight>
-TM_FN Four<T> mix_fours(const Offsets<T>& offsets, const T* base, Formula&& formula,
-                        const Weight&... weights) {
-  using V = Lanes<T>;
-  Four<T> mixed;
-  unrolled<4>([&](auto vector) TM_INLINE {
-    if constexpr (sizeof(T) == 4) {
-      std::size_t at[V::size / 4];
-      unrolled<V::size / 4>([&](auto slot) TM_INLINE { at[slot] = offsets[vector + 4 * slot]; });
-      const auto read = [&](Index n) TM_INLINE {
-        const T* from = opaque(base + n);
-        V fours;
-        unrolled<V::size / 4>(
-            [&](auto slot) TM_INLINE { insert_four<slot()>(fours.raw, from + stride * at[slot]); });
-        return fours;
-      };
-      constexpr auto lanes = std::make_integer_sequence<int, V::size>{};
-      mixed[vector] = formula(read, repeated<vector()>(weights, lanes)...);
-    } else {
-      const auto read = [&](Index n) TM_INLINE {
-        V values;
-        for (int i = 0; i < V::size; ++i)
-          values.raw[i] = base[n + vector + stride * Index(offsets.of[i])];
-        return values;
-      };
-      mixed[vector] = formula(read, weights...);
-    }
-  });
-  if constexpr (sizeof(T) == 4) mixed = transposed(mixed);
-  return mixed;
-}
-
 template <int half, class Raw, int... i>
 TM_FN Raw interleave(const Raw& a, const Raw& b, std::integer_sequence<int, i...>) {
   constexpr int size = sizeof...(i);

@@ -4,10 +4,11 @@
 // what a ray needs to know. A voxel needs the inverse, which inverse_lattice.h makes.
 //
 // A back end's `Nodes` has `at(index)`, for a flat index that is held in a V. That gives a
-// `Corner`, as `locate(corner, index)` does in place, whose `read(offset)` and `add(offset, node)`
-// reach the node so many places further on, and which `advance(offset)` moves there. Its
-// `mix(formula, weights...)` is the node `formula(read, weights...)`, for a formula that treats a
-// node's four numbers alike. `Nodes::kAhead` knots are located before the first is read.
+// `Corner`, as `locate(corner, index)` does in place. Its `read(offset)` is the node so many places
+// further on, and `advance(offset)` moves it there. For a formula that treats a node's four numbers
+// alike, its `mix(formula, weights...)` is the node `formula(read, weights...)`, and its
+// `share(formula, node, weights...)` does `formula(add, node, weights...)`, where `add(offset,
+// part)` adds to a node. `Nodes::kAhead` knots are located before the first is read.
 #pragma once
 
 #include "algebra.h"
@@ -117,10 +118,13 @@ struct Knot {
   // The transpose of value().
   template <class Gradient>
   TM_FN void spread(Gradient& gradient, const Node<V>& amount) const {
-    auto to = gradient.at(index);
-    Node<V> far = fraction_a * amount, near = amount - far;
-    to.add(0, near - fraction_b * near), to.add(stride_b, fraction_b * near);
-    to.add(stride_a, far - fraction_b * far), to.add(stride_a + stride_b, fraction_b * far);
+    const auto bilinear = [&](const auto& add, const auto& whole, const V& a, const V& b)
+                              TM_INLINE {
+                                auto far = a * whole, near = whole - far;
+                                add(0, near - b * near), add(stride_b, b * near);
+                                add(stride_a, far - b * far), add(stride_a + stride_b, b * far);
+                              };
+    gradient.at(index).share(bilinear, amount, fraction_a, fraction_b);
   }
 };
 
