@@ -48,6 +48,18 @@ class VoxelRun {
 
   TM_FN void add(const Lanes<T>& values) const { values.add_to(volume_ + start_, x_, shape_.x); }
 
+  // A vector that ends within the row. With no branch before it, its sum fuses with a product.
+  struct Whole {
+    T* voxels;
+
+    TM_FN void add(const Lanes<T>& values) const {
+      store_to(voxels, (Lanes<T>::load(voxels) + values).raw);
+    }
+  };
+
+  TM_FN int whole_vectors() const { return int((shape_.x - x_) / Lanes<T>::size); }
+  TM_FN Whole whole() const { return {volume_ + start_ + x_}; }
+
   // Also fetches a later line, since the processor's own prefetching stops at each page.
   TM_FN void advance() {
     const Index ahead = (start_ + 2 * shape_.x + x_) * Index(sizeof(T));

@@ -62,15 +62,15 @@ TM_FN void read_while_casting(const Job<T>& job, const View<T>& given, const Reg
       magnification = magnification_at<inside()>(view, position);
     };
     VoxelRun<T> voxels(job, line);
-    const auto read = [&](const Cast& from) TM_INLINE {
+    const auto read = [&](const Cast& from, const auto& to) TM_INLINE {
       image.spots = &from.spots;
-      visit(Shadow<V>{{}, T(0), T(0), T(0), from.weight}, voxels, image);
+      visit(Shadow<V>{{}, T(0), T(0), T(0), from.weight}, to, image);
       voxels.advance();
     };
+    const int both = minimum(minimum(line.vectors, next.vectors), voxels.whole_vectors());
     Cast* at = casts;
-    for (Cast* end = casts + minimum(line.vectors, next.vectors); at < end; ++at)
-      read(*at), cast(*at);
-    for (; at < casts + line.vectors; ++at) read(*at);
+    for (; at < casts + both; ++at) read(*at, voxels.whole()), cast(*at);
+    for (const Cast* rest = at; rest < casts + line.vectors; ++rest) read(*rest, voxels);
     for (; at < casts + next.vectors; ++at) cast(*at);
     line = next;
   };
