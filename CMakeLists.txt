@@ -12,7 +12,8 @@ find_package(pybind11 CONFIG REQUIRED)
 add_subdirectory(csrc)
 
 set(TOMOMOTION_CUDA AUTO CACHE STRING "Build the CUDA kernels: AUTO (if nvcc is found), ON or OFF")
-if(NOT "$ENV{TOMOMOTION_CUDA}" STREQUAL "")
+# The environment yields to an explicit -D.
+if(TOMOMOTION_CUDA STREQUAL "AUTO" AND NOT "$ENV{TOMOMOTION_CUDA}" STREQUAL "")
   set(TOMOMOTION_CUDA "$ENV{TOMOMOTION_CUDA}")
 endif()
 string(TOUPPER "${TOMOMOTION_CUDA}" TOMOMOTION_CUDA)

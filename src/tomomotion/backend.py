@@ -35,8 +35,8 @@ MOST_SPACING = 16
 
 _REBUILD = (
     "To build them, install a CUDA toolkit (12 or 13) that `nvidia-smi` says the driver supports, "
-    "put its nvcc on the PATH, and run `TOMOMOTION_CUDA=ON pip install --force-reinstall "
-    "--no-deps .` in tomomotion's source folder."
+    "put its nvcc on the PATH, and run `pip install --force-reinstall --no-deps --config-settings "
+    "cmake.define.TOMOMOTION_CUDA=ON .` in tomomotion's source folder."
 )
 
 
