@@ -39,7 +39,7 @@ class Cells {
  public:
   // The way to the copy. Positions are clamped into its padding.
   struct Access {
-    static constexpr int kSlots = 64;
+    static constexpr int kSlots = 4 * Lattice::kMostSpacing;
     static constexpr int kScale = kStride / 2;  // an address can scale an offset by 8 bytes at most
     T* data;
     Window<T> window;

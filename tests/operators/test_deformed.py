@@ -55,6 +55,32 @@ def test_gradients_in_data_fields_signals_pose_and_geometry(model, beam, forward
     )
 
 
+@pytest.mark.parametrize("model", ["joseph", "voxel"])
+@pytest.mark.parametrize("controls", [(2, 2, 2), (2, 30, 28)])
+def test_rays_and_columns_too_long_for_one_run_of_samples(model, controls):
+    A = operator("cone", model, shape=(3, 101, 90))
+    x, y = blob(A.domain_shape), noise(A.range_shape)
+    fields, signals = bends(0.05, controls)
+
+    def product(fields):
+        return (A(x, pose=tm.Deformation(fields, signals, A.volume)) * y).sum()
+
+    assert_close(product(0 * fields), (A(x) * y).sum())
+    assert gradcheck(product, fields.requires_grad_(), atol=1e-7, rtol=1e-4, fast_mode=True)
+
+
+@pytest.mark.filterwarnings("ignore::tomomotion.MissingDataWarning")
+def test_fdk_has_a_gradient_in_the_fields():
+    vg, angles = tm.Volume(6, (0, 0, 0), np.eye(3)), np.arange(12) * np.pi / 6
+    A = tm.operator(vg, astra.create_proj_geom("cone", 1.5, 1.5, 9, 11, angles, 30, 10))
+    y, signals = noise(A.range_shape), noise((12, 2)) - 0.5
+
+    def reconstruct(fields):
+        return tm.fdk(A, y, pose=tm.Deformation(fields, signals, vg))
+
+    assert gradcheck(reconstruct, bends()[0].requires_grad_(), atol=1e-7, fast_mode=True)
+
+
 def gaussians(points):
     centers = torch.tensor([[3.0, -5, 4], [-5, 4, -2]]).double()
     return torch.exp(-torch.cdist(points, centers).square() / 18).sum(1)
