@@ -85,7 +85,7 @@ def main():
     parser.add_argument("report", type=Path)
     kernels = list(read_kernels(parser.parse_args().report.read_text()))
     cells = {place(kernel): kernel for kernel in kernels if place(kernel)}
-    shared_by_all = sorted(kernel for kernel in kernels if not place(kernel))
+    shared_by_all = sorted({kernel for kernel in kernels if not place(kernel)})
     if not cells:
         sys.exit("The report names no kernels.")
 

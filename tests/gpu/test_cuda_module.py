@@ -51,7 +51,7 @@ def test_without_the_module_a_cuda_tensor_gets_told_how_to_build_it(missing):
     with FakeTensorMode():
         x, y = torch.empty(3, 3, 3, device="cuda"), torch.empty(3, 1, 3, device="cuda")
         vectors, metric = (torch.empty(1, n, 3, dtype=torch.float64, device="cuda") for n in (4, 3))
-        with pytest.raises(RuntimeError, match="pip install .*TOMOMOTION_CUDA=ON"):
+        with pytest.raises(RuntimeError, match=r"pip install .*TOMOMOTION_CUDA=ON"):
             backend.project("joseph", backend.Views(vectors, metric, True), x, y)
 
 
