@@ -9,6 +9,8 @@ import tomomotion as tm
 
 VIEWS, SIZE = 36, 20
 ANGLES = np.arange(VIEWS) * 2 * np.pi / VIEWS
+PARALLEL = astra.create_proj_geom("parallel3d", 1, 1, SIZE, SIZE, ANGLES)
+CONE = astra.create_proj_geom("cone", 1, 1, SIZE, SIZE, ANGLES, 3 * SIZE, 0)
 BALLS = 8 * (2 * np.random.default_rng(0).random((14, 3)) - 1) * (0.8, 0.6, 0.6)
 SIGNAL = np.sin(np.cumsum(np.random.default_rng(1).uniform(0.5, 2, VIEWS)))
 
@@ -19,13 +21,14 @@ def paths(stroke):
     return BALLS + stroke * shifts[..., None] * (1, 0, 0)
 
 
-def scan(centres):
-    """The closed form of Gaussian balls in a parallel beam, with noise."""
-    pg = tm.as_geometry(astra.create_proj_geom("parallel3d", 1, 1, SIZE, SIZE, ANGLES))
-    seen = np.stack([pg[k].project_point(each)[0] for k, each in enumerate(centres)])
-    pixels = np.arange(SIZE) - (SIZE - 1) / 2
-    rows, columns = np.exp(-((pixels - seen[..., None]) ** 2) / 3).transpose(2, 0, 1, 3)
-    y = np.einsum("vbr,vbc->rvc", rows, columns)
+def scan(centres, beam=PARALLEL):
+    """The closed form of Gaussian balls, with noise."""
+    pg = tm.as_geometry(beam)
+    pixels = pg.pixel_positions().numpy()
+    rays = pixels - pg.src_pos.numpy()[:, None] if pg.is_cone else pg.ray_dir.numpy()[:, None]
+    rays = rays / np.linalg.norm(rays, axis=-1, keepdims=True)
+    misses = np.cross(centres[:, None] - pixels[..., None, :], rays[..., None, :])
+    y = np.exp(-(misses**2).sum(-1) / 3).sum(-1)
     y += np.random.default_rng(2).normal(0, 0.02, y.shape)
     return tm.operator(tm.Volume(SIZE, (0, 0, 0), np.eye(3)), pg), y.astype(np.float32)
 
@@ -42,6 +45,15 @@ def test_an_uneven_deformation_is_found_and_sharpens_the_volume():
     errors = ((tm.fdk(A, y, pose) - still)[still > 0.1 * still.max()] for pose in (None, fit.pose))
     before, after = map(np.linalg.norm, errors)
     assert after < 0.6 * before
+
+
+def test_a_stretch_is_found_on_top_of_a_drift_in_a_cone_beam():
+    drift = np.sin(ANGLES[:, None, None] * (1.5, 2, 2.5) + (0, 1, 2))
+    truth = BALLS * (1 + 0.2 * SIGNAL[:, None, None] * (1, 0, 0)) + drift
+    fit = tm.align(*scan(truth, CONE), deformable=True, iterations=15)
+    found = fit.pose.transform_point(truth.mean(0)).numpy()
+    error = np.linalg.norm(found - found.mean(0) - truth + truth.mean(0), axis=2).mean()
+    assert error < 0.4 * np.linalg.norm(truth - truth.mean(0), axis=2).mean()
 
 
 @pytest.mark.parametrize("jitter", [0, 0.5])
