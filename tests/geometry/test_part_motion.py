@@ -53,19 +53,27 @@ def test_reconstructions_undo_the_motion():
 @pytest.mark.filterwarnings("ignore::tomomotion.MissingDataWarning")
 @pytest.mark.parametrize("nonnegative", [False, True])
 @pytest.mark.parametrize("offset", [0, 2])
-def test_wls_does_not_take_a_label_for_a_cut(offset, nonnegative):
+def test_wls_does_not_take_a_rough_label_for_a_cut(offset, nonnegative):
     """A bone glides through flesh, which leaves no gap; and its label may lie beside it."""
     flesh, bone, labels = torch.zeros(3, 16, 16, 16)
     flesh[1:-1, 1:-1, 1:-1], bone[6:10, 6:10, 5:9] = 1, 1
     labels[5:11, 5:11, 4 + offset : 10 + offset] = 1
     slide = tm.Pose(16 * np.sin(np.arange(24)[:, None] * (2, 1.3, 0.9)))
-    y, motion = (
-        A(flesh) + A(bone, pose=slide),
-        tm.PartMotion({0: tm.Pose(), 1: slide}, labels, GRID),
-    )
+    y = A(flesh) + A(bone, pose=slide)
+    motion = tm.PartMotion({0: tm.Pose(), 1: slide}, labels, GRID, rough=True)
     still = tm.wls(A, A(flesh + bone), nonnegative=nonnegative)
     blurred, sharp = (tm.wls(A, y, pose=p, nonnegative=nonnegative) - still for p in (None, motion))
     assert sharp.norm() < 0.7 * blurred.norm()
+
+
+@pytest.mark.filterwarnings("ignore::tomomotion.MissingDataWarning")
+def test_a_rough_part_that_is_only_displaced_keeps_its_detail():
+    poses = {0: POSES[2], 2: POSES[2] * POSES[5], 5: POSES[2]}
+    exact, rough = (tm.PartMotion(poses, LABELS, GRID, rough=each) for each in (False, True))
+    y = A(X, pose=exact)
+    assert_close(*(tm.wls(A, y, pose=m, total_variation=0.1, iterations=5) for m in (exact, rough)))
+    with pytest.raises(ValueError, match=r"rough needs .* a pose for label 0"):
+        tm.PartMotion(POSES, LABELS, GRID, rough=True)
 
 
 def test_warp_agrees_with_scipy():

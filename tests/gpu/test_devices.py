@@ -58,7 +58,7 @@ def curved(A):
 
 
 def by_parts(A, motion):
-    return tm.PartMotion({0: tm.Pose(), 1: pose_of(motion)}, LABELS, A.volume)
+    return tm.PartMotion({0: tm.Pose(), 1: pose_of(motion)}, LABELS, A.volume, rough=True)
 
 
 def bent(A, motion):

@@ -134,6 +134,7 @@ def _encode_motion(motion: Pose | PartMotion | Deformation, field: str) -> dict[
         }
         return values | {f"{field}.grid.{k}": getattr(motion.grid, k) for k in _GRID}
     values = {f"{field}.kind": "parts", f"{field}.labels": motion.labels}
+    values[f"{field}.rough"] = motion.rough
     values[f"{field}.names"] = json.dumps(list(motion.poses))
     for index, (label, pose) in enumerate(motion.poses.items()):
         values |= _encode_motion(pose, f"{field}.{index}")
@@ -153,7 +154,8 @@ def _decode_motion(entries: Entries, field: str) -> Pose | PartMotion | Deformat
     for index, label in enumerate(json.loads(str(entries[f"{field}.names"]))):
         poses[label] = _decode_motion(entries, f"{field}.{index}")
         grids[label] = _decode_grid(entries, f"{field}.{index}.grid")
-    return PartMotion(poses, entries.get(f"{field}.labels", grids), next(iter(grids.values())))
+    parts, rough = entries.get(f"{field}.labels", grids), bool(entries.get(f"{field}.rough"))
+    return PartMotion(poses, parts, next(iter(grids.values())), rough=rough)
 
 
 def _decode_pose(entries: Entries, field: str) -> Pose:

@@ -40,11 +40,14 @@ class PartMotion:
         parts: Integer labels on the grid ``volume_geometry``. For parts that were cropped apart,
             it is a dict of their own grids, and the volume is then a dict of arrays.
         volume_geometry: The grid of the labels.
+        rough: Whether the labels are no exact cut, as with those from ``align``. Then ``wls`` lets
+            the data decide what moves with a part. It needs a pose for label 0.
 
     Attributes:
         poses: The poses.
         labels: The labels as a NumPy array, or None if the parts were cropped apart.
         grids: The grid of each part: that of the labels, or its own.
+        rough: As given.
 
     Example:
         >>> labels = np.array([[[1, 1, 0, 2]]])
@@ -54,7 +57,16 @@ class PartMotion:
         [[[0.0, 0.0, -1.5], [0.0, 5.0, 1.5]]]
     """
 
-    def __init__(self, poses: Mapping[Any, Any], parts: Any, volume_geometry: Any = None) -> None:
+    rough = False  # for pickles without it
+
+    def __init__(
+        self,
+        poses: Mapping[Any, Any],
+        parts: Any,
+        volume_geometry: Any = None,
+        *,
+        rough: bool = False,
+    ) -> None:
         if not isinstance(poses, Mapping) or not poses:
             raise TypeError("poses must be a dict with a pose for each part.")
         poses = {
@@ -74,6 +86,9 @@ class PartMotion:
         self.grids = {label: grids[label].placed().to("cpu") for label in poses}
         if any(grid.num_steps > 1 for grid in self.grids.values()):
             raise ValueError("The grid of parts must stand still; put its motion into the poses.")
+        if rough and (self.labels is None or 0 not in poses):
+            raise ValueError("rough needs an array of labels as parts, and a pose for label 0.")
+        self.rough = bool(rough)
 
     @property
     def requires_grad(self) -> bool:

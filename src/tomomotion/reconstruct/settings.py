@@ -45,9 +45,8 @@ class WlsSettings:
 
     rounding: float = 0.01  # of the typical value: total variation is quadratic in smaller steps
     seam: float = 1.0  # the voxels of the labels by which a seam reaches beyond a part's piece
-    faintest_seam: float = 0.01  # a seam is not amplified as if it showed less than the volume's
-    # coarse shapes do by this factor, or one about a part that hardly moves would fit noise
-    power_iterations: int = 5  # for how much it shows
+    faintest_seam: float = 0.01  # of the volume's largest eigenvalue; a fainter one would fit noise
+    power_iterations: int = 5  # for a seam's largest eigenvalue
 
 
 WLS = WlsSettings()

@@ -19,7 +19,7 @@ from .gaps import fill_in
 from .penalties import FromPrior, Huber, Penalty, TotalVariation, inner
 from .seams import find_seams
 from .settings import WLS
-from .solvers import ConjugateGradients
+from .solvers import ConjugateGradients, Unknown
 
 
 @torch.no_grad()
@@ -56,8 +56,9 @@ def wls(
             of weight zero is ignored, even if it is NaN. By default all are equal.
         photons: Instead of ``weights``, the count in air, which sets ``w = photons · exp(−y)``.
         pose: The object's pose: one for all views, or one for each. It may also be a
-            ``Deformation`` or a ``PartMotion``. If that has a pose for label 0, the data decide
-            whether matter about a part moves with it, so its label need not be exact.
+            ``Deformation`` or a ``PartMotion``. If that is ``rough``, matter about each part that
+            does not follow its label is fitted too. It counts in the cost, is not returned, and
+            starts from zero even with ``initial``.
         iterations: The most to run. Each projects and backprojects once, and with ``nonnegative``
             projects once more.
         penalty: The strength of smoothing, whatever the units and the dose: ``β`` is this times the
@@ -131,9 +132,11 @@ def wls(
     penalties = roughness(1 if earlier is None else 1 - prior_weight)
     if earlier is not None:
         penalties += [FromPrior(each, earlier * voxel) for each in roughness(prior_weight)]
-    x.mul_(voxel)
-    seams = find_seams(A.replace(), pose, w, data) if isinstance(pose, PartMotion) else []
-    solver = ConjugateGradients(B, voxel, w, penalties, nonnegative, x, residual, diagonal, seams)
+    # The floor keeps voxels that few rays reach from soaking up the noise of those rays.
+    unknowns = [Unknown(B, x.mul_(voxel), penalties, diagonal.add_(0.3 * scale or 1.0))]
+    if isinstance(pose, PartMotion) and pose.rough:
+        unknowns += find_seams(A.replace(), pose, w, roughness(1))
+    solver = ConjugateGradients(unknowns, voxel, w, nonnegative, residual)
 
     def report(iteration: int) -> tuple[int, Any, float]:
         return iteration, A.like_volume(solver.x / voxel, y), dose * solver.cost()

@@ -67,9 +67,8 @@ class Labels:
     def motion(self, poses: list[Pose], problem: JointProblem) -> PartMotion:
         """The motion with these poses of the bodies, and the outlines that ``problem`` found."""
         values = self._corrected(problem) if isinstance(problem, LayeredProblem) else self._values
-        return PartMotion(
-            {k: poses[body] for k, body in self.bodies().items()}, values, self._volume
-        )
+        by_label = {label: poses[body] for label, body in self.bodies().items()}
+        return PartMotion(by_label, values, self._volume, rough=True)
 
     def _corrected(self, problem: LayeredProblem) -> np.ndarray:
         """Each voxel goes to the layer that has the edges near it, or else keeps its label."""
