@@ -65,6 +65,16 @@ def test_a_rigid_object_gets_no_deformation(jitter):
     assert np.abs(fit.shifts[:, 0] - (shifts - shifts.mean(0))[:, 0, 0]).max() < 0.1
 
 
+@pytest.mark.parametrize("stroke", [0, 2])
+def test_a_contrast_that_changes_from_view_to_view_is_no_motion(stroke):
+    A, y = scan(truth := paths(stroke))
+    gains = np.random.default_rng(4).normal(1, 0.1, (VIEWS, 1)).astype(np.float32)
+    fit = tm.align(A, gains * y, deformable=True, iterations=15)
+    assert fit.pose.fields.any() == (stroke > 0)
+    error = np.linalg.norm(fit.pose.transform_point(BALLS).numpy() - truth, axis=2).mean()
+    assert error < 0.05 + 0.4 * np.linalg.norm(truth - BALLS, axis=2).mean()
+
+
 def test_what_cannot_be_combined_with_it_is_refused():
     A, y = scan(paths(0))
     with pytest.raises(ValueError, match="not both"):

@@ -3,8 +3,8 @@
 import copy
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection
-from typing import TypeVar
+from collections.abc import Callable, Collection, Iterable
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -165,68 +165,89 @@ class RigidMotion(MotionModel):
         return RigidMotion(frame, *self._options)
 
 
+class _Term(NamedTuple):
+    """A term of the background, with the attributes that a ``MotionModel`` gives a parameter."""
+
+    widest_std: float
+    slow_std: float
+    constant_std: float = 0.0
+    varies: bool = True  # or else it is constant
+    in_plane: bool = True
+
+
+_GAIN = (_Term(0.3, 0.02),)
+_BACKGROUND = (
+    _Term(1.0, 10.0),  # the offset
+    _Term(1.0, 0.02),  # the ramp across the axis
+    _Term(1.0, 0.02, in_plane=False),  # and along it
+    _Term(0.3, 1.0, 0.1, varies=False),  # hardening
+)
+
+
 class WithBackground(MotionModel):
-    """A motion, followed by four terms that add to the line integrals, in units of their range.
+    """A motion, followed by some terms that add to the line integrals, in units of their range.
 
     An offset and two ramps in each view stand for flicker, a flat field that drifts, and the smooth
     part of scatter. They have no constant part, which would let the volume lift itself clear of
     zero. The last term, a multiple of the data's square that is the same in all views, stands for
     beam hardening and the rest of the scatter. It leaves the contrast of the detail as it is.
+
+    With ``gain``, a multiple of each view's own data comes before them, for a tube voltage or a
+    dose that changes.
     """
 
-    TERMS = 4
-
-    def __init__(self, motion: MotionModel) -> None:
+    def __init__(self, motion: MotionModel, gain: bool = False) -> None:
         self.motion, self.frame, self.views = motion, motion.frame, motion.views
-        self.size = motion.size + self.TERMS
+        terms = _GAIN + _BACKGROUND if gain else _BACKGROUND
+        self.gain, self.terms, self.size = gain, len(terms), motion.size + len(terms)
 
-        def extended(values: Tensor, *terms: float) -> Tensor:
-            return torch.cat([values, values.new_tensor(terms)])
+        def extended(values: Tensor, own: Iterable[float]) -> Tensor:
+            return torch.cat([values, values.new_tensor(list(own))])
 
-        self.varies = extended(motion.varies, True, True, True, False)
-        self.constant = extended(motion.constant, False, False, False, True)
-        self.groups = torch.nn.functional.pad(motion.groups, (0, self.TERMS))
-        self.is_weak = extended(motion.is_weak, False, False, False, False)
-        self.in_plane = extended(motion.in_plane, True, True, False, True)
-        self.radian = extended(motion.radian, 1.0, 1.0, 1.0, 1.0)
-        self.widest_std = extended(motion.widest_std, 1.0, 1.0, 1.0, 0.3)
-        self.slow_std = extended(motion.slow_std, 10.0, 0.02, 0.02, 1.0)
-        self.constant_std = extended(motion.constant_std, 0.0, 0.0, 0.0, 0.1)
+        self.varies = extended(motion.varies, (term.varies for term in terms))
+        self.constant = extended(motion.constant, (not term.varies for term in terms))
+        self.groups = torch.nn.functional.pad(motion.groups, (0, self.terms))
+        self.is_weak = extended(motion.is_weak, [False] * self.terms)
+        self.in_plane = extended(motion.in_plane, (term.in_plane for term in terms))
+        self.radian = extended(motion.radian, [1.0] * self.terms)
+        self.widest_std = extended(motion.widest_std, (term.widest_std for term in terms))
+        self.slow_std = extended(motion.slow_std, (term.slow_std for term in terms))
+        self.constant_std = extended(motion.constant_std, (term.constant_std for term in terms))
         self.splines = None if motion.splines is None else self._padded(motion.splines)
 
     def pose(self, parameters: Tensor) -> Pose:
-        return self.motion.pose(parameters[:, : -self.TERMS])
+        return self.motion.pose(parameters[:, : -self.terms])
 
     def poses(self, parameters: Tensor) -> list[Pose]:
-        return self.motion.poses(parameters[:, : -self.TERMS])
+        return self.motion.poses(parameters[:, : -self.terms])
 
     def tangents(self, geometry: Geometry, parameters: Tensor) -> Tensor:
         """Those of the motion; the other parameters change the images by ``patterns``."""
-        return self.motion.tangents(geometry, parameters[:, : -self.TERMS])
+        return self.motion.tangents(geometry, parameters[:, : -self.terms])
 
     def gauge(self, active: Tensor) -> Tensor:
-        return self._padded(self.motion.gauge(active[: -self.TERMS]))
+        return self._padded(self.motion.gauge(active[: -self.terms]))
 
     def select(self, views: Tensor) -> "WithBackground":
-        return WithBackground(self.motion.select(views)).with_varying(self.varies)
+        return WithBackground(self.motion.select(views), self.gain).with_varying(self.varies)
 
     def in_frame(self, frame: Frame) -> "WithBackground":
-        return WithBackground(self.motion.in_frame(frame))
+        return WithBackground(self.motion.in_frame(frame), self.gain)
 
     def patterns(self, scale: Scale) -> Tensor:
-        """``(TERMS, rows, views, columns)``: what each term adds to the images."""
+        """``(terms, rows, views, columns)``: what each term adds to the images."""
         y = scale.projections
         rows, columns = ((2 * torch.arange(n, device=y.device) + 1) / n - 1 for n in y.shape[::2])
         terms = y.new_ones(()), columns, rows[:, None, None], y * (y - 2 * scale.pivot)
-        return torch.stack(torch.broadcast_tensors(*terms))
+        return torch.stack(torch.broadcast_tensors(*[y] * self.gain, *terms))
 
     def background(self, parameters: Tensor, scale: Scale) -> Tensor:
         """``(rows, views, columns)``: what the parameters add to the images."""
-        terms = send_like(parameters[:, -self.TERMS :], scale.projections)
+        terms = send_like(parameters[:, -self.terms :], scale.projections)
         return (terms.T[:, None, :, None] * self.patterns(scale)).sum(0)
 
     def _padded(self, columns: Tensor) -> Tensor:
-        return torch.nn.functional.pad(columns, (0, 0, 0, self.TERMS))
+        return torch.nn.functional.pad(columns, (0, 0, 0, self.terms))
 
 
 def flags(names: object, allowed: tuple[str, ...] = PARAMETERS, argument: str = "free") -> Tensor:

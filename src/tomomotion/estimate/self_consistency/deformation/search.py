@@ -25,6 +25,8 @@ from .problem import DeformedProblem
 from .settings import SETTINGS
 from .signals import WithSignals, signal_columns
 
+_DEPTH = PARAMETERS.index("depth")
+
 
 class Candidate(NamedTuple):
     """An estimate. Its problem has only some of the views; the rest is for all of them."""
@@ -69,18 +71,7 @@ class Search:
 
     def run(self, levels: list[Level]) -> tuple[Candidate, NormalEquations] | None:
         """The deformation and each view's equations, or None if the scan shows none."""
-        varies = levels[-1].problem.model.varies
-        moves = varies & WithBackground(self._rigid).groups.any(0)
-        depth = moves & (torch.arange(len(moves)) == PARAMETERS.index("depth"))
-        rigid = self._without(torch.zeros_like(moves), levels)
-        starts = [self._without(depth, levels) if depth.any() else rigid]
-        starts += [self._without(moves, levels)] if moves.any() else []
-        bent = [self._with_field(0, each) for each in starts]
-        rigid, *bent = (self._refined(each, 0, self._decisive) for each in (rigid, *bent))
-        if depth.any():
-            rigid, bent[0] = self._improved(rigid), self._improved(self._with_depth(bent[0]))
-
-        best = bent[0] if _gain(bent[0], bent[-1]) > SETTINGS.rigid_gain else bent[-1]
+        rigid, best = self._rivals(levels)
         self.evidence = min(_evidence(best, rigid), _size(best) / SETTINGS.least_size)
         if not self.evidence > 1:
             return None
@@ -94,17 +85,40 @@ class Search:
             best = self._refined(self._next(best, self._decisive), self._decisive + 1, self._last)
         return self._registered(best, self._last)
 
-    def _without(self, held: Tensor, levels: list[Level]) -> Candidate:
-        """The rigid fit on the first scale, with the ``held`` parameters at rest."""
-        varies, state = levels[-1].problem.model.varies, levels[-1].state.clone()
-        state[:-1, held] = 0
-        model = WithBackground(WithSignals(self._rigid, 0)).with_varying(varies & ~held)
-        return self._improved(self._on(0, levels[0].problem, model, state))
+    def _rivals(self, levels: list[Level]) -> tuple[Candidate, Candidate]:
+        """The rigid description, and the best with one field, on the decisive scale."""
+        model, last = self._model(0), levels[-1]
+        varies = _inserted(last.problem.model.varies, self._rigid.size, True)  # for the gain
+        moves = varies & model.groups.any(0)
+        depth = moves & (torch.arange(model.size) == _DEPTH)
+
+        def without(held: Tensor) -> Candidate:
+            state = _inserted(last.state, self._rigid.size, False)
+            state[:-1, held] = 0
+            free = model.with_varying(varies & ~held)
+            return self._improved(self._on(0, levels[0].problem, free, state))
+
+        def bent(start: Candidate) -> Candidate:
+            return self._refined(self._with_field(0, start), 0, self._decisive)
+
+        rigid = without(torch.zeros_like(moves))
+        posed = bent(without(depth) if depth.any() else rigid)
+        resting = bent(without(moves)) if moves.any() else posed
+        rigid = self._refined(rigid, 0, self._decisive)
+        if not _gain(posed, resting) > SETTINGS.rigid_gain:
+            return rigid, resting
+        if not depth.any():
+            return rigid, posed
+        return self._improved(rigid), self._improved(self._with_depth(posed))
+
+    def _model(self, fields: int) -> WithBackground:
+        """A field could imitate a contrast that changes from view to view, so there is a gain."""
+        return WithBackground(WithSignals(self._rigid, fields), gain=True)
 
     def _with_depth(self, found: Candidate) -> Candidate:
         """``found``, which is on the decisive scale, free to move along the beam."""
         varies = found.model.varies.clone()
-        varies[PARAMETERS.index("depth")] = True
+        varies[_DEPTH] = True
         return self._on(
             self._decisive, found.problem, found.model.with_varying(varies), found.state
         )
@@ -134,14 +148,9 @@ class Search:
     def _with_field(self, index: int, found: Candidate) -> Candidate:
         """``found`` with one more field, which is seeded."""
         signals = signal_columns(found.model)
-
-        def widened(values: Tensor, value: bool) -> Tensor:
-            new = torch.full_like(values[..., :1], value)
-            return torch.cat([values[..., : signals.stop], new, values[..., signals.stop :]], -1)
-
-        model = WithBackground(WithSignals(self._rigid, signals.stop - signals.start + 1))
-        model = model.with_varying(widened(found.model.varies, True))
-        wider = self._on(index, found.problem, model, widened(found.state, False))
+        model = self._model(signals.stop - signals.start + 1)
+        model = model.with_varying(_inserted(found.model.varies, signals.stop, True))
+        wider = self._on(index, found.problem, model, _inserted(found.state, signals.stop, False))
         wider.problem.residual.pattern = found.problem.residual.pattern
         wider.problem.seed()
         return wider
@@ -173,6 +182,12 @@ class Search:
             )
             found = found._replace(state=state, earlier=(before, found.earlier[1]))
         return found, equations
+
+
+def _inserted(values: Tensor, index: int, value: bool) -> Tensor:
+    """``values`` with one more parameter, before the one at ``index``."""
+    new = torch.full_like(values[..., :1], value)
+    return torch.cat([values[..., :index], new, values[..., index:]], -1)
 
 
 def _gain(rival: Candidate, other: Candidate) -> float:

@@ -75,7 +75,7 @@ def learn_signal_prior(
         gradient=eliminated(equations.gradient[..., None])[..., 0],
         tiles=eliminated(equations.tiles),
     )
-    rigid = WithBackground(cast(WithSignals, model.motion).rigid)
+    rigid = WithBackground(cast(WithSignals, model.motion).rigid, model.gain)
     prior = learn_prior(
         rigid.with_varying(model.varies[is_rest]), reduced, state[:, is_rest], shape
     )
