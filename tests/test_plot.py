@@ -68,3 +68,5 @@ def test_a_deformation_shows_its_signals_and_moves_a_slice():
     np.testing.assert_allclose(last[2:], x[:4, :, 4])
     with pytest.raises(ValueError, match="at must be one of the 6 slices"):
         tm.plot.animate(x, vg, lift, at=6)
+    tm.plot.animate(x[0], tm.Volume((1, *x.shape[1:]), (0, 0, 0), np.eye(3)), tm.Pose()).to_jshtml()
+    np.testing.assert_allclose(pyplot.gcf().axes[0].images[0].get_array(), x[0], atol=1e-6)

@@ -62,7 +62,7 @@ def animate(
     """A slice of the volume as it lies in each view. Keep the result to show it, or ``save`` it.
 
     Args:
-        volume: The ``(z, y, x)`` volume at rest.
+        volume: The ``(z, y, x)`` volume at rest, or a ``(y, x)`` image, which is shown whole.
         vg: Its grid.
         motion: Any motion, or an estimator's result.
         axis: The axis that the slice cuts: 0 for z, 1 for y, or 2 for x.
@@ -76,7 +76,8 @@ def animate(
     """
     from matplotlib.animation import FuncAnimation
 
-    x, moves = _stack(volume, "volume").detach(), _motion_of(motion)
+    x, moves = as_tensor(volume, "volume").detach(), _motion_of(motion)
+    x, axis = (x[None], 0) if x.ndim == 2 else (_stack(x, "volume"), axis)
     moves = moves if isinstance(moves, PartMotion | Deformation) else as_pose(moves, "motion")
     if axis not in (0, 1, 2):
         raise ValueError(f"axis must be 0, 1 or 2, for z, y or x, not {axis!r}.")

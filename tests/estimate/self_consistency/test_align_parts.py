@@ -86,6 +86,9 @@ def test_the_result_is_saved_tabulated_and_plotted(head, tmp_path):
     fit.save(tmp_path / "fit.npz")
     loaded = tm.Fit.load(tmp_path / "fit.npz")
     assert loaded.summary() == fit.summary()
+    assert loaded.pose.rough
+    with pytest.raises(TypeError, match=r"give its \.pose"):
+        tm.fdk(A, y, pose=fit)
     assert torch.equal(A.T(y, pose=loaded.pose), A.T(y, pose=fit.pose))
     tm.io.write_motion(tmp_path / "motion.csv", fit)
     table = np.genfromtxt(tmp_path / "motion.csv", delimiter=",", names=True)
