@@ -34,26 +34,29 @@ def value(A, data, motion):
     return [A(data, pose=motion)]
 
 
-def value_and_gradients(A, data, motion, weights):
-    """In the data, the rigid pose, and any fields and signals."""
+def value_and_gradients(A, data, motion, weights, in_data=True):
+    """In the rigid pose and in any fields and signals, and by default in the data."""
     bends = isinstance(motion, tm.Deformation)
     pose = motion.pose if bends else motion
-    given = [data, pose.translation, pose.rotation]
-    given += [motion.fields, motion.signals] if bends else []
+    given = [pose.translation, pose.rotation, *([motion.fields, motion.signals] if bends else [])]
     leaves = [each.detach().requires_grad_() for each in given]
-    pose = tm.Pose(*leaves[1:3])
-    result = A(leaves[0], pose=tm.Deformation(*leaves[3:], motion.grid, pose) if bends else pose)
-    return [result, *torch.autograd.grad(result, leaves, weights)]
+    data, pose = data.detach().requires_grad_(in_data), tm.Pose(*leaves[:2])
+    result = A(data, pose=tm.Deformation(*leaves[2:], motion.grid, pose) if bends else pose)
+    return [result, *torch.autograd.grad(result, [data, *leaves] if in_data else leaves, weights)]
 
 
 def calls(A):
     """Functions of a motion, by name."""
     x, y = torch.rand(A.domain_shape), torch.rand(A.range_shape)
+    forward = functools.partial(value_and_gradients, A, x, weights=y)
+    back = functools.partial(value_and_gradients, A.T, y, weights=x)
     return {
         "`A`": functools.partial(value, A, x),
         "`A.T`": functools.partial(value, A.T, y),
-        "`A`, gradients": functools.partial(value_and_gradients, A, x, weights=y),
-        "`A.T`, gradients": functools.partial(value_and_gradients, A.T, y, weights=x),
+        "`A`, all gradients": forward,
+        "`A.T`, all gradients": back,
+        "`A`, the motion's": functools.partial(forward, in_data=False),
+        "`A.T`, the motion's": functools.partial(back, in_data=False),
     }
 
 

@@ -52,6 +52,7 @@ def arguments():
     add("--target-size", type=count, default=256, help="the targets are meant for the default")
     add("--clock", type=float, default=reported_clock(), help="nominal, in GHz, to count cycles")
     add("--baseline", type=Path, help="a folder that holds an older tomomotion, built, to compare")
+    add("--turns", type=count, default=3, help="of each comparison near upright")
 
     add = parser.add_argument_group("tables").add_argument
     add("--sizes", type=count, nargs="+", default=[128, 256, 384, 512], help="voxels a side")

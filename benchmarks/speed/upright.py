@@ -8,7 +8,6 @@ import statistics
 from report import milliseconds, print_table
 from tasks import Work
 
-TURNS = 3
 FDK_VIEWS = 64
 
 
@@ -20,10 +19,10 @@ def report(bench, args):
         if args.baseline:
             for label, each, target in [*_kernels(work), ("`tm.fdk`", fdk, "")]:
                 old = each._replace(build=str(args.baseline))
-                yield _row(bench, f"{label}, against the baseline", old, each, target)
+                yield _row(bench, args.turns, f"{label}, against the baseline", old, each, target)
         if "RTK" in args.peers:
             rtk = fdk._replace(contender="RTK")
-            yield _row(bench, "`tm.fdk`, against RTK's FDK", rtk, fdk, "≥ 11×")
+            yield _row(bench, args.turns, "`tm.fdk`, against RTK's FDK", rtk, fdk, "≥ 11×")
 
     print_table(["Work", "Result", "From (a view)", "Target"], rows())
 
@@ -42,10 +41,10 @@ def _kernels(forward):
             yield f"`{model}` {work.direction}, at 3°", work, "≥ 1.5×"
 
 
-def _row(bench, label, slow, fast, target):
+def _row(bench, turns, label, slow, fast, target):
     """The median ratio of the turns, in which the two sides go first by turns."""
     pairs = []
-    for turn in range(TURNS):
+    for turn in range(turns):
         order = (slow, fast) if turn % 2 else (fast, slow)
         results = {work: bench.run(work._replace(turn=turn)) for work in order}
         if failure := results[slow].failure or results[fast].failure:
