@@ -30,7 +30,7 @@ struct BentColumn {
   TM_FN void gather(const Image& image, Add&& add) const {
     const auto sample = [&](int y, T, const auto& spot, const Weight& weight)
                             TM_INLINE { add(y, weight.value * bilinear(image.read(spot)).value); };
-    march<Weight>(image, sample, [](const auto&) {});
+    march<Weight>(image, sample, [](const auto&, const auto&) {});
   }
 
   // `voxel(y)` reads the volume.
@@ -42,26 +42,28 @@ struct BentColumn {
       image.add(spot,
                 Quad<V>{{near - right * near, right * near}, {far - right * far, right * far}});
     };
-    march<Weight>(image, sample, [](const auto&) {});
+    march<Weight>(image, sample, [](const auto&, const auto&) {});
   }
 
   // Adds the gradient in the inverse's nodes to `gradient`, and the moments to `sum`.
   template <class Read, class Image, class Gradient>
   TM_FN void differentiate(Read&& voxel, const Image& image, Gradient& gradient,
                            DetectorMoments<Model, V>& sum) const {
+    // The pulls and the gradients in the growth, shared out to the knots around the sample.
+    // Positions are linear between knots, so the pulls have the same moments there.
     Node<V> behind{}, ahead{};
     const auto sample = [&](int y, T along, const auto& spot, const Cast& cast) TM_INLINE {
-      const Shadow<V>& shadow = cast.shadow;
+      Shadow<V> shadow{{}, cast.row, cast.col, cast.magnification, cast.weight};
       const V mu = voxel(y);
       Pixel<V> pixel = bilinear(image.read(spot));
-      DetectorMoments<Model, V> own{};
-      own.add(view, shadow, cast.size * mu, pixel), sum.add(view, shadow, cast.size * mu, pixel);
-      // To move the voxel is to move the scanner the other way.
-      Node<V> slope{T(-1) * own.moments(view).offset, mu * shadow.weight * pixel.value};
-      behind = behind + (T(1) - along) * slope, ahead = ahead + along * slope;
+      Node<V> own{sum.add_all_but_pull(view, shadow, cast.size * mu, pixel),
+                  mu * shadow.weight * pixel.value};
+      behind = behind + (T(1) - along) * own, ahead = ahead + along * own;
     };
-    march<Cast>(image, sample, [&](const auto& knot) TM_INLINE {
-      knot.spread(gradient, behind);
+    march<Cast>(image, sample, [&](const auto& knot, const Vec3<V>& position) TM_INLINE {
+      sum.pulls.add_moment(behind.shift, position);
+      // To move the voxel is to move the scanner the other way.
+      knot.spread(gradient, {T(-1) * force(view, behind.shift), behind.growth});
       behind = ahead, ahead = {};
     });
   }
@@ -74,12 +76,10 @@ struct BentColumn {
   };
 
   struct Cast {
-    Shadow<V> shadow;
-    V size;
+    V row, col, magnification, weight, size;
 
     TM_FN void keep(const Shadow<V>& s, const V& relative_size) {
-      shadow.position = s.position, shadow.magnification = s.magnification;
-      shadow.row = s.row, shadow.col = s.col, shadow.weight = s.weight;
+      row = s.row, col = s.col, magnification = s.magnification, weight = s.weight;
       size = relative_size;
     }
   };
@@ -90,8 +90,8 @@ struct BentColumn {
     Node<V> moved;  // the voxel's position, and its relative size
   };
 
-  // Calls take(y, along, spot, kept) for each voxel, and leave(knot) after the last one that
-  // depends on a knot.
+  // Calls take(y, along, spot, kept) for each voxel, and leave(knot, its moved position) after the
+  // last one that depends on a knot.
   template <class Kept, class Image, class Take, class Leave>
   TM_FN void march(const Image image, Take&& take, Leave&& leave) const {
     constexpr int kAhead = Nodes::kAhead, kSlots = Image::kSlots;
@@ -124,7 +124,8 @@ struct BentColumn {
         }
       };
       in_stages<kSlots>(
-          walk, [&](int) TM_INLINE { leave(knot), knot.index += V(T(along_y.stride)); },
+          walk,
+          [&](int j) TM_INLINE { leave(knot, moved[j].shift), knot.index += V(T(along_y.stride)); },
           [&](int slot, const Sample& s) TM_INLINE {
             Shadow<V> shadow = cast_shadow<Model>(view, s.moved.shift);
             kept[slot].keep(shadow, s.moved.growth);
@@ -135,8 +136,8 @@ struct BentColumn {
           [&](int slot, const Sample& s)
               TM_INLINE { take(s.y, s.along, spots[slot], kept[slot]); });
       start += count * spacing;
+      if (start >= end) leave(knot, moved[count].shift);
     }
-    leave(knot);
   }
 };
 

@@ -59,7 +59,14 @@ struct DetectorMoments {
   Bend<V> bend;
 
   template <class T>
-  TM_FN void add(const View<T>& view, Shadow<V> shadow, const V& mu, Pixel<V> pixel) {
+  TM_FN void add(const View<T>& view, const Shadow<V>& shadow, const V& mu, const Pixel<V>& pixel) {
+    pulls.add_moment(add_all_but_pull(view, shadow, mu, pixel), shadow.position);
+  }
+
+  // Returns the pull, which alone depends on the voxel's position, for the caller to add.
+  template <class T>
+  TM_FN Vec3<V> add_all_but_pull(const View<T>& view, Shadow<V> shadow, const V& mu,
+                                 Pixel<V> pixel) {
     const V amount = mu * shadow.weight;
     if constexpr (Model::curved) {
       Arc<V> arc = arc_at(view, shadow.row, shadow.col);
@@ -71,8 +78,7 @@ struct DetectorMoments {
     if constexpr (!Model::astra_weight) {
       pixel = with_obliquity(view, stretch(view, view.direction(shadow.row, shadow.col)), pixel);
     }
-    pulls.add_moment((amount * shadow.magnification) * pull(shadow.row, shadow.col, pixel),
-                     shadow.position);
+    return (amount * shadow.magnification) * pull(shadow.row, shadow.col, pixel);
   }
 
   template <class T>
