@@ -14,12 +14,14 @@ TM_FN Vec3<V> node_position(const Lattice& lattice, const V& index) {
   return {steps.z * spacing.z, steps.y * spacing.y, steps.x * spacing.x};
 }
 
-// Where the matter of some nodes goes: the v for which v = shift(node + v). The iteration converges
-// unless matter is squeezed to half its length, or torn apart.
+// Where the matter of some nodes goes: the v for which v = shift(node + v). Where matter is
+// squeezed, whole steps towards it would overshoot, so a secant shortens them (Aitken's
+// relaxation).
 template <class T, class V, class Nodes, int count>
 TM_FN void invert_shifts(const Lattice& lattice, const Nodes& nodes, const V (&indices)[count],
                          Vec3<V> (&shifts)[count]) {
   constexpr int kMostSteps = 100;
+  constexpr T kShortest = T(0.1);
   const T tolerance = sizeof(T) == 4 ? T(1e-2) : T(1e-12);
   const Vec3<T> stride = lattice.strides().as<T>();
   const Ruler<T> along_z(lattice, 0), along_y(lattice, 1), along_x(lattice, 2);
@@ -29,11 +31,12 @@ TM_FN void invert_shifts(const Lattice& lattice, const Nodes& nodes, const V (&i
                            TM_INLINE { return between(line(n), line(n + along_y.stride), y); };
     return between(plane(0), plane(along_z.stride), z);
   };
-  Vec3<V> from[count], fractions[count];
+  Vec3<V> from[count], fractions[count], last[count];
+  V lengths[count];
   typename Nodes::Corner corners[count];
   for (int n = 0; n < count; ++n) {
     from[n] = node_position<T>(lattice, indices[n]);
-    shifts[n] = nodes.at(indices[n]).read(0).shift;
+    shifts[n] = last[n] = nodes.at(indices[n]).read(0).shift, lengths[n] = V(1);
   }
   for (int step = 0; step < kMostSteps; ++step) {
     for (int n = 0; n < count; ++n) {
@@ -46,7 +49,10 @@ TM_FN void invert_shifts(const Lattice& lattice, const Nodes& nodes, const V (&i
     for (int n = 0; n < count; ++n) {
       const Vec3<V>& f = fractions[n];
       Vec3<V> change = corners[n].mix(trilinear, f.z, f.y, f.x).shift - shifts[n];
-      shifts[n] = shifts[n] + change;
+      const Vec3<V> fall = last[n] - change;
+      const V secant = dot(last[n], fall) / (dot(fall, fall) + tolerance * tolerance * T(1e-6));
+      lengths[n] = clamp(lengths[n] * secant, V(kShortest), V(1));
+      shifts[n] = shifts[n] + lengths[n] * change, last[n] = change;
       most = maximum(dot(change, change), most);
     }
     if (!any(most > tolerance * tolerance)) break;

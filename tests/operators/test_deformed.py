@@ -114,6 +114,20 @@ def test_projections_match_warping_a_finer_volume(breathing, model):
     assert (A(x, pose=bent) - y).norm() < (0.02 if model == "astra" else 0.06) * y.norm()
 
 
+@pytest.mark.parametrize("length", [0.3, 0.45, 1.5])
+def test_voxels_follow_matter_that_is_squeezed_or_stretched_far(length):
+    vg, heights = tm.Volume(32, (0, 0, 0), np.eye(3)), torch.linspace(-16, 16, 17).double()
+    fields = (1 - 1 / length) * heights.view(1, -1, 1, 1, 1) * torch.tensor([1, 0, 0])
+    pg = astra.create_proj_geom("parallel3d", 2, 2, 16, 16, [0.3])
+    A = tm.operator(vg, pg, model="voxel")
+    x, moved = (gaussians(centres(32) / torch.tensor([each, 1, 1])) for each in (1, length))
+    y, expected = (
+        A(x.view(vg.shape), pose=tm.Deformation(fields, [[1]], vg)),
+        A(moved.view(vg.shape)),
+    )
+    assert (y - expected).norm() < 0.1 * expected.norm()
+
+
 def test_fdk_and_wls_undo_the_deformation_on_any_grid(breathing):
     vg, pg, bent, x, y = breathing
     A = tm.operator(vg, pg)
