@@ -53,8 +53,8 @@ class Search:
     """The search on the scales of a pyramid, after its rigid fit.
 
     Attributes:
-        evidence: What the first field saved of the residual, or if that is less how far it moves,
-            over what it had to.
+        evidence: What the first field saved of the residual, as far as finer scales bear it out,
+            or if that is less how far it moves; over what it had to.
     """
 
     def __init__(
@@ -72,7 +72,8 @@ class Search:
     def run(self, levels: list[Level]) -> tuple[Candidate, NormalEquations] | None:
         """The deformation and each view's equations, or None if the scan shows none."""
         rigid, best = self._rivals(levels)
-        self.evidence = min(_evidence(best, rigid), _size(best) / SETTINGS.least_size)
+        saving = _evidence(best, rigid)
+        self.evidence = min(saving, _size(best) / SETTINGS.least_size)
         if not self.evidence > 1:
             return None
         for _ in range(1, SETTINGS.fields):
@@ -81,8 +82,11 @@ class Search:
             if not _evidence(wider, best) > SETTINGS.further:
                 break
             best = wider
-        if self._last > self._decisive:
-            best = self._refined(self._next(best, self._decisive), self._decisive + 1, self._last)
+        for index in range(self._decisive, self._last):
+            coarser, best = best, self._improved(self._next(best, index))
+            self.evidence = min(self.evidence, saving * _borne_out(coarser, best))
+            if not self.evidence > 1:
+                return None
         return self._registered(best, self._last)
 
     def _rivals(self, levels: list[Level]) -> tuple[Candidate, Candidate]:
@@ -99,12 +103,12 @@ class Search:
             return self._improved(self._on(0, levels[0].problem, free, state))
 
         def bent(start: Candidate) -> Candidate:
-            return self._refined(self._with_field(0, start), 0, self._decisive)
+            return self._refined(self._with_field(0, start))
 
         rigid = without(torch.zeros_like(moves))
         posed = bent(without(depth) if depth.any() else rigid)
         resting = bent(without(moves)) if moves.any() else posed
-        rigid = self._refined(rigid, 0, self._decisive)
+        rigid = self._refined(rigid)
         if not _gain(posed, resting) > SETTINGS.rigid_gain:
             return rigid, resting
         if not depth.any():
@@ -123,9 +127,9 @@ class Search:
             self._decisive, found.problem, found.model.with_varying(varies), found.state
         )
 
-    def _refined(self, found: Candidate, first: int, last: int) -> Candidate:
-        """``found``, which is on the scale ``first``, improved on each one up to ``last``."""
-        for index in range(first, last):
+    def _refined(self, found: Candidate) -> Candidate:
+        """``found``, which is on the first scale, improved on each one up to the decisive one."""
+        for index in range(self._decisive):
             found = self._next(self._improved(found), index)
         return self._improved(found)
 
@@ -214,6 +218,23 @@ def _size(found: Candidate) -> float:
     A tiny field changes how the volume is interpolated, and so can fit aliasing and noise.
     """
     problem = found.problem
-    motion = problem.residual.motion(problem.state)
-    paths = Deformation(motion.fields, motion.signals, motion.grid).transform_point(problem.edges())
-    return float(paths.cpu().var(0).sum(1).max().sqrt()) / problem.scale.pitch[1]
+    paths = _paths(found, problem.edges(), problem.model.views)
+    return float(paths.square().mean(0).sum(1).max().sqrt()) / problem.scale.pitch[1]
+
+
+def _borne_out(coarser: Candidate, finer: Candidate) -> float:
+    """The fraction of the ``coarser`` motion that is still there in the ``finer`` one.
+
+    A field can fit the aliasing of a straight edge, such as a couch's, in the views that graze it.
+    But each scale aliases in its own way, while a true motion stays.
+    """
+    points, views = coarser.problem.edges(), coarser.problem.model.views
+    before, after = (_paths(each, points, views) for each in (coarser, finer))
+    return float((before * after).sum() / before.square().sum().clamp(min=1e-30))
+
+
+def _paths(found: Candidate, points: Tensor, views: Tensor) -> Tensor:
+    """``(views, n, 3)``: how far the fields alone take some points from their mean place."""
+    motion = found.problem.residual.motion(found.state, model=found.model)[views]
+    paths = Deformation(motion.fields, motion.signals, motion.grid).transform_point(points).cpu()
+    return paths - paths.mean(0)

@@ -29,9 +29,9 @@ class DeformationSettings:
     refresh: int = 4  # the steps for which the derivative images of the rigid pose are kept
     probe: float = 0.1  # the pixels by which finite differences move the object
     slow_modes: int = 16  # the courses over the views that are left out of the quick residual
-    quick_gain: float = 0.12  # of its square, which a field must save; still scans gave up to 0.06
+    quick_gain: float = 0.12  # of its square, which a field must save; aliasing can save more
     in_noise: float = 0.6  # the factor on that, if the residual is nothing but noise
-    whole_gain: float = 0.5  # or of the whole squared residual; still scans gave up to 0.24
+    whole_gain: float = 0.5  # or of the whole squared residual; still scans gave up to 0.3
     further: float = 1.5  # the factor on both for each field after the first
     least_size: float = 0.1  # the pixels by which the first field must move some edge, rms
     rigid_gain: float = 0.25  # of that, which a pose that varies must save once there is a field
