@@ -15,7 +15,7 @@ import astra
 import nibabel
 import numpy as np
 import torch
-from torch.nn.functional import grid_sample
+from torch.nn.functional import grid_sample, normalize
 
 import tomomotion as tm
 
@@ -179,7 +179,13 @@ class Scan:
         return paths @ matrices[:, :3, :3].mT + matrices[:, None, :3, 3]
 
 
-def path_error(paths, motion):
-    """The mean distance from the true paths. Each is taken about its mean, which no scan shows."""
+def path_error(paths, motion, sources=None):
+    """The mean distance from the true paths. Each is taken about its mean, which no scan shows.
+
+    With the ``sources`` of the views, only what lies across the rays counts.
+    """
     found = motion.transform_point(paths.mean(0))
-    return float((found - found.mean(0) - paths + paths.mean(0)).norm(dim=-1).mean())
+    error = found - found.mean(0) - paths + paths.mean(0)
+    if sources is not None:
+        error = torch.linalg.cross(error, normalize(paths - sources[:, None], dim=-1))
+    return float(error.norm(dim=-1).mean())

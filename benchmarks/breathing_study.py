@@ -31,10 +31,11 @@ def breathing(name, scan):
     fit = tm.align(scan.A, y, deformable=True)
     spent, rest = time.process_time() - start, tm.Pose(np.zeros((len(paths), 3)))
     before, after = (path_error(paths, each) for each in (rest, fit.pose))
+    across = path_error(paths, fit.pose, scan.A.geometry.src_pos)
     blurred, sharp = image_errors(scan, y, (rest, fit.pose))
     warned = "does not seem rigid" in tm.align(scan.A, y).summary()
     print(
-        f"| {name} | {before:.2f} → {after:.2f} mm ({after / before - 1:+.0%}) "
+        f"| {name} | {before:.2f} → {after:.2f} mm ({after / before - 1:+.0%}) | {across:.2f} mm "
         f"| {blurred:.0f} → {sharp:.0f} HU ({sharp / blurred - 1:+.0%}) "
         f"| {fit.converged.sum()} of {len(paths)} | {warned} | {spent:.0f} s | {evidence(fit)} |",
         flush=True,
@@ -46,7 +47,7 @@ def breath_held(name, scan):
     points = centres(scan.A.volume.resampled(8)).flatten(0, 2)
     moved = fit.pose.transform_point(points) - fit.pose.pose.transform_point(points)
     voxels = moved.norm(dim=-1).max() / scan.A.volume.basis[0, 0, 0]
-    print(f"| {name}, breath held | {voxels:.2f} voxels | | | | | {evidence(fit)} |", flush=True)
+    print(f"| {name}, breath held | {voxels:.2f} voxels | | | | | | {evidence(fit)} |", flush=True)
 
 
 def evidence(fit):
@@ -59,8 +60,8 @@ def main():
     parser.add_argument("--seeds", type=int, nargs="+", default=[10, 11, 12])
     parser.add_argument("--drift", type=float, default=0.0, help="of the whole body, in mm")
     args = parser.parse_args()
-    print("| Body | Path error | Image error | Converged | Warned | Time | Evidence |")
-    print("|---" * 7 + "|")
+    print("| Body | Path error | Across | Image error | Converged | Warned | Time | Evidence |")
+    print("|---" * 8 + "|")
     for seed in args.seeds:
         bodies = {"Chest": chest(seed)} | ({"Abdomen": abdomen(args.data)} if args.data else {})
         for name, body in bodies.items():
