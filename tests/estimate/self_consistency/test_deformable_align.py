@@ -75,6 +75,25 @@ def test_a_contrast_that_changes_from_view_to_view_is_no_motion(stroke):
     assert error < 0.05 + 0.4 * np.linalg.norm(truth - BALLS, axis=2).mean()
 
 
+@pytest.mark.parametrize("stroke", [0, 1.5])
+def test_the_aliasing_of_a_thin_couch_is_no_motion(stroke):
+    """A slice of enough columns for a scale beyond the one on which a field is judged."""
+    angles, signal = np.arange(72) * np.pi / 36, np.concatenate([SIGNAL, -SIGNAL[::-1]])
+    pg = tm.as_geometry(astra.create_proj_geom("fanflat", 1.5, 64, angles, 192, 96))
+    fine = tm.Volume((1, 192, 192), (0, 0, 0), np.eye(3) / 3)
+    y, x = np.indices((192, 192), np.float32) / 3 - 32
+    still = (np.hypot(y / 17, x / 26) < 1) + 2.0 * ((abs(y + 19) < 0.4) & (abs(x) < 22))
+    views = []
+    for k, shift in enumerate(stroke * signal):
+        discs = sum(np.hypot(y - a - shift, x - b) < 3 for a, b in 2 * BALLS[:8, 1:])
+        views.append(tm.operator(fine, pg[k], detector_supersampling=3)((still + discs)[None]))
+    A = tm.operator(fine.resampled((1, 64, 64)), pg)
+    fit = tm.align(A, np.concatenate(views, 1), deformable=True, iterations=10)
+    assert fit.pose.fields.any() == (stroke > 0)
+    if stroke:
+        assert abs(np.corrcoef(fit.pose.signals[:, 0], signal)[0, 1]) > 0.9
+
+
 def test_what_cannot_be_combined_with_it_is_refused():
     A, y = scan(paths(0))
     with pytest.raises(ValueError, match="not both"):

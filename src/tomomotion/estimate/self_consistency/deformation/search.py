@@ -18,7 +18,7 @@ from ....geometry import Deformation, Pose
 from ....operators import Operator
 from ..coarse_to_fine import Level, merged, some_views
 from ..gauss_newton import JointProblem, register_views, select_state
-from ..motion_model import PARAMETERS, RigidMotion, WithBackground
+from ..motion_model import PARAMETERS, RigidMotion, WithBackground, slow_modes
 from ..pyramid import Pyramid
 from ..residual import NormalEquations
 from .problem import DeformedProblem
@@ -213,13 +213,16 @@ def _evidence(rival: Candidate, other: Candidate) -> float:
 
 
 def _size(found: Candidate) -> float:
-    """The rms motion of the edge that the fields move most, in pixels.
+    """The typical motion of the edge that the fields move most, in pixels.
 
-    A tiny field changes how the volume is interpolated, and so can fit aliasing and noise.
+    A tiny field changes how the volume is interpolated, and so can fit aliasing and noise. So does
+    a larger one that acts in a few views, or slowly. The median of the quick motion sees neither.
     """
     problem = found.problem
     paths = _paths(found, problem.edges(), problem.model.views)
-    return float(paths.square().mean(0).sum(1).max().sqrt()) / problem.scale.pitch[1]
+    modes = slow_modes(len(paths), min(SETTINGS.slow_motion, len(paths) // 4))
+    quick = paths - torch.tensordot(modes @ modes.T, paths, 1)
+    return float(quick.norm(dim=2).median(0).values.max()) / problem.scale.pitch[1]
 
 
 def _borne_out(coarser: Candidate, finer: Candidate) -> float:

@@ -33,7 +33,8 @@ class DeformationSettings:
     in_noise: float = 0.6  # the factor on that, if the residual is nothing but noise
     whole_gain: float = 0.5  # or of the whole squared residual; still scans gave up to 0.3
     further: float = 1.5  # the factor on both for each field after the first
-    least_size: float = 0.1  # the pixels by which the first field must move some edge, rms
+    least_size: float = 0.1  # the pixels by which the first field must move some edge, typically
+    slow_motion: int = 8  # the courses over the views that are left out of that motion
     rigid_gain: float = 0.25  # of that, which a pose that varies must save once there is a field
 
 
