@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import max_pool3d, pad
 
 from ....arrays import send, send_like
-from ....geometry import Deformation, Volume
+from ....geometry import Deformation, Pose, Volume
 from ....operators import Operator
 from ..gauss_newton import JointProblem, Linearised
 from ..motion_model import WithBackground, parameters, slow_modes
@@ -175,3 +175,20 @@ class DeformedProblem(JointProblem):
             change += length * new.state
         residual.fields = fields
         return change
+
+
+class Candidate(NamedTuple):
+    """An estimate. Its problem has only some of the views; the rest is for all of them."""
+
+    problem: DeformedProblem
+    model: WithBackground
+    state: Tensor
+    earlier: tuple[Tensor, Tensor] | None = None  # the state and the fields before the last step
+
+    def motion(self, earlier: bool = False) -> Pose | Deformation:
+        """The motion in the frame, or what it was a step earlier."""
+        state, fields = self.earlier if earlier and self.earlier else (self.state, None)
+        state, signals = state.clone(), signal_columns(self.model)
+        # The volume absorbs the signals' mean. Without it, the volume at rest is the mean shape.
+        state[:-1, signals] -= state[:-1, signals].mean(0)
+        return self.problem.residual.motion(state, fields, self.model)

@@ -16,7 +16,8 @@ from ..pyramid import Pyramid
 from ..report import find_axis, find_shifts
 from ..residual import NormalEquations
 from ..verdict import judge_views
-from .search import Candidate, Search
+from .problem import Candidate
+from .search import Search
 from .signals import signal_columns
 
 

@@ -1,48 +1,30 @@
 """Which description a scan gets: fields are kept only if they explain what no rigid motion does.
 
 The rigid fit of a scan that breathes has put part of the breathing into its poses, and more into
-poses that merely imitate it. So a field is tried on a body at rest as well as on those poses.
-There the depth is held at first: as a magnification it imitates a stretch, and the data show it too
-faintly to bring it back. Rivals get the same effort up to the scale on which they are judged; the
-winner goes on alone.
+poses that merely imitate it. So a field is tried on a body at rest, and on those poses. Their
+depth is held at first: as a magnification it imitates a stretch, and the data show it too faintly
+to bring it back. Rivals get the same effort up to the scale on which they are judged; the winner
+goes on alone.
 """
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ....geometry import Deformation, Pose
 from ....operators import Operator
 from ..coarse_to_fine import Level, merged, some_views
 from ..gauss_newton import JointProblem, register_views, select_state
-from ..motion_model import PARAMETERS, RigidMotion, WithBackground, slow_modes
+from ..motion_model import PARAMETERS, RigidMotion, WithBackground
 from ..pyramid import Pyramid
 from ..residual import NormalEquations
-from .problem import DeformedProblem
+from .evidence import borne_out, evidence_of, saved, typical_motion
+from .problem import Candidate, DeformedProblem
 from .settings import SETTINGS
 from .signals import WithSignals, signal_columns
 
 _DEPTH = PARAMETERS.index("depth")
-
-
-class Candidate(NamedTuple):
-    """An estimate. Its problem has only some of the views; the rest is for all of them."""
-
-    problem: DeformedProblem
-    model: WithBackground
-    state: Tensor
-    earlier: tuple[Tensor, Tensor] | None = None  # the state and the fields before the last step
-
-    def motion(self, earlier: bool = False) -> Pose | Deformation:
-        """The motion in the frame, or what it was a step earlier."""
-        state, fields = self.earlier if earlier and self.earlier else (self.state, None)
-        state, signals = state.clone(), signal_columns(self.model)
-        # The volume absorbs the signals' mean. Without it, the volume at rest is the mean shape.
-        state[:-1, signals] -= state[:-1, signals].mean(0)
-        return self.problem.residual.motion(state, fields, self.model)
 
 
 Report = Callable[[Candidate, float], bool]
@@ -72,19 +54,19 @@ class Search:
     def run(self, levels: list[Level]) -> tuple[Candidate, NormalEquations] | None:
         """The deformation and each view's equations, or None if the scan shows none."""
         rigid, best = self._rivals(levels)
-        saving = _evidence(best, rigid)
-        self.evidence = min(saving, _size(best) / SETTINGS.least_size)
+        saving = evidence_of(best, rigid)
+        self.evidence = min(saving, typical_motion(best) / SETTINGS.least_size)
         if not self.evidence > 1:
             return None
         for _ in range(1, SETTINGS.fields):
             wider = self._improved(self._with_field(self._decisive, best))
             best = self._improved(best)
-            if not _evidence(wider, best) > SETTINGS.further:
+            if not evidence_of(wider, best) > SETTINGS.further:
                 break
             best = wider
         for index in range(self._decisive, self._last):
             coarser, best = best, self._improved(self._next(best, index))
-            self.evidence = min(self.evidence, saving * _borne_out(coarser, best))
+            self.evidence = min(self.evidence, saving * borne_out(coarser, best))
             if not self.evidence > 1:
                 return None
         return self._registered(best, self._last)
@@ -109,7 +91,7 @@ class Search:
         posed = bent(without(depth) if depth.any() else rigid)
         resting = bent(without(moves)) if moves.any() else posed
         rigid = self._refined(rigid)
-        if not _gain(posed, resting) > SETTINGS.rigid_gain:
+        if not saved(posed, resting) > SETTINGS.rigid_gain:
             return rigid, resting
         if not depth.any():
             return rigid, posed
@@ -123,9 +105,8 @@ class Search:
         """``found``, which is on the decisive scale, free to move along the beam."""
         varies = found.model.varies.clone()
         varies[_DEPTH] = True
-        return self._on(
-            self._decisive, found.problem, found.model.with_varying(varies), found.state
-        )
+        model = found.model.with_varying(varies)
+        return self._on(self._decisive, found.problem, model, found.state)
 
     def _refined(self, found: Candidate) -> Candidate:
         """``found``, which is on the first scale, improved on each one up to the decisive one."""
@@ -192,52 +173,3 @@ def _inserted(values: Tensor, index: int, value: bool) -> Tensor:
     """``values`` with one more parameter, before the one at ``index``."""
     new = torch.full_like(values[..., :1], value)
     return torch.cat([values[..., :index], new, values[..., index:]], -1)
-
-
-def _gain(rival: Candidate, other: Candidate) -> float:
-    """The fraction of the squared residual that ``rival`` saves."""
-    return 1 - rival.problem.mean_square() / max(other.problem.mean_square(), 1e-30)
-
-
-def _evidence(rival: Candidate, other: Candidate) -> float:
-    """What a further field saves, over what it must.
-
-    Scatter, hardening and truncation leave a residual that changes slowly with the angle, and a
-    field can imitate a good part of that. So it is judged on the rest, unless it saves far more.
-    """
-    quick, before = (each.problem.quick_square() for each in (rival, other))
-    noise = other.problem.residual.noise() / max(before, 1e-30)
-    # No motion explains noise, so less is asked of one in a noisy scan.
-    needed = SETTINGS.quick_gain * max(SETTINGS.in_noise, 1 - noise)
-    return max((1 - quick / max(before, 1e-30)) / needed, _gain(rival, other) / SETTINGS.whole_gain)
-
-
-def _size(found: Candidate) -> float:
-    """The typical motion of the edge that the fields move most, in pixels.
-
-    A tiny field changes how the volume is interpolated, and so can fit aliasing and noise. So does
-    a larger one that acts in a few views, or slowly. The median of the quick motion sees neither.
-    """
-    problem = found.problem
-    paths = _paths(found, problem.edges(), problem.model.views)
-    modes = slow_modes(len(paths), min(SETTINGS.slow_motion, len(paths) // 4))
-    quick = paths - torch.tensordot(modes @ modes.T, paths, 1)
-    return float(quick.norm(dim=2).median(0).values.max()) / problem.scale.pitch[1]
-
-
-def _borne_out(coarser: Candidate, finer: Candidate) -> float:
-    """The fraction of the ``coarser`` motion that is still there in the ``finer`` one.
-
-    A field can fit the aliasing of a straight edge, such as a couch's, in the views that graze it.
-    But each scale aliases in its own way, while a true motion stays.
-    """
-    points, views = coarser.problem.edges(), coarser.problem.model.views
-    before, after = (_paths(each, points, views) for each in (coarser, finer))
-    return float((before * after).sum() / before.square().sum().clamp(min=1e-30))
-
-
-def _paths(found: Candidate, points: Tensor, views: Tensor) -> Tensor:
-    """``(views, n, 3)``: how far the fields alone take some points from their mean place."""
-    motion = found.problem.residual.motion(found.state, model=found.model)[views]
-    paths = Deformation(motion.fields, motion.signals, motion.grid).transform_point(points).cpu()
-    return paths - paths.mean(0)
