@@ -53,8 +53,7 @@ class Search:
 
     def run(self, levels: list[Level]) -> tuple[Candidate, NormalEquations] | None:
         """The deformation and each view's equations, or None if the scan shows none."""
-        rigid, best = self._rivals(levels)
-        saving = evidence_of(best, rigid)
+        best, saving = self._first_field(levels)
         self.evidence = min(saving, typical_motion(best) / SETTINGS.least_size)
         if not self.evidence > 1:
             return None
@@ -71,8 +70,8 @@ class Search:
                 return None
         return self._registered(best, self._last)
 
-    def _rivals(self, levels: list[Level]) -> tuple[Candidate, Candidate]:
-        """The rigid description, and the best with one field, on the decisive scale."""
+    def _first_field(self, levels: list[Level]) -> tuple[Candidate, float]:
+        """The best description with one field, on the decisive scale, and its evidence."""
         model, last = self._model(0), levels[-1]
         varies = _inserted(last.problem.model.varies, self._rigid.size, True)  # for the gain
         moves = varies & model.groups.any(0)
@@ -92,10 +91,11 @@ class Search:
         resting = bent(without(moves)) if moves.any() else posed
         rigid = self._refined(rigid)
         if not saved(posed, resting) > SETTINGS.rigid_gain:
-            return rigid, resting
-        if not depth.any():
-            return rigid, posed
-        return self._improved(rigid), self._improved(self._with_depth(posed))
+            # Poses imitate nearly as much as a field explains, so it counts on top of them too.
+            return resting, max(evidence_of(each, rigid) for each in (resting, posed))
+        if depth.any():
+            rigid, posed = self._improved(rigid), self._improved(self._with_depth(posed))
+        return posed, evidence_of(posed, rigid)
 
     def _model(self, fields: int) -> WithBackground:
         """A field could imitate a contrast that changes from view to view, so there is a gain."""
