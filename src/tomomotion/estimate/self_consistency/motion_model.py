@@ -213,7 +213,7 @@ class WithBackground(MotionModel):
         self.widest_std = extended(motion.widest_std, (term.widest_std for term in terms))
         self.slow_std = extended(motion.slow_std, (term.slow_std for term in terms))
         self.constant_std = extended(motion.constant_std, (term.constant_std for term in terms))
-        self.splines = None if motion.splines is None else self._padded(motion.splines)
+        self.splines = None if motion.splines is None else widened(motion.splines, 0, self.terms)
 
     def pose(self, parameters: Tensor) -> Pose:
         return self.motion.pose(parameters[:, : -self.terms])
@@ -226,7 +226,7 @@ class WithBackground(MotionModel):
         return self.motion.tangents(geometry, parameters[:, : -self.terms])
 
     def gauge(self, active: Tensor) -> Tensor:
-        return self._padded(self.motion.gauge(active[: -self.terms]))
+        return widened(self.motion.gauge(active[: -self.terms]), 0, self.terms)
 
     def select(self, views: Tensor) -> "WithBackground":
         return WithBackground(self.motion.select(views), self.gain).with_varying(self.varies)
@@ -245,9 +245,6 @@ class WithBackground(MotionModel):
         """``(rows, views, columns)``: what the parameters add to the images."""
         terms = send_like(parameters[:, -self.terms :], scale.projections)
         return (terms.T[:, None, :, None] * self.patterns(scale)).sum(0)
-
-    def _padded(self, columns: Tensor) -> Tensor:
-        return torch.nn.functional.pad(columns, (0, 0, 0, self.terms))
 
 
 def flags(names: object, allowed: tuple[str, ...] = PARAMETERS, argument: str = "free") -> Tensor:
@@ -293,6 +290,14 @@ def projector(model: MotionModel, varying: Tensor, constant: Tensor) -> Callable
 def project_out(modes: Tensor, columns: Tensor) -> Tensor:
     """The ``(views, size, n)`` columns less their parts along the orthonormal modes."""
     return columns - modes @ (modes.flatten(0, 1).T @ columns.flatten(0, 1))
+
+
+def widened(columns: Tensor, before: int, after: int) -> Tensor:
+    """``(views, size, n)`` columns with zeros for more parameters. Old torch cannot pad n = 0."""
+    views, size, count = columns.shape
+    wider = columns.new_zeros(views, before + size + after, count)
+    wider[:, before : before + size] = columns
+    return wider
 
 
 def orthonormal(columns: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from ....geometry import Geometry, Pose
 from ..frame import Frame
-from ..motion_model import MotionModel, WithBackground
+from ..motion_model import MotionModel, WithBackground, widened
 from ..motion_prior import Prior, learn_prior
 from ..residual import NormalEquations
 
@@ -29,7 +29,7 @@ class WithSignals(MotionModel):
         self.radian, self.widest_std = extended(rigid.radian, 1), extended(rigid.widest_std, 10)
         self.slow_std = extended(rigid.slow_std, 10)
         self.constant_std = extended(rigid.constant_std, 0)
-        self.splines = None if rigid.splines is None else pad(rigid.splines, (0, 0, 0, count))
+        self.splines = None if rigid.splines is None else widened(rigid.splines, 0, count)
 
     def pose(self, parameters: Tensor) -> Pose:
         return self.rigid.pose(parameters[:, : self.rigid.size])
@@ -39,7 +39,7 @@ class WithSignals(MotionModel):
         return self.rigid.tangents(geometry, parameters[:, : self.rigid.size])
 
     def gauge(self, active: Tensor) -> Tensor:
-        return pad(self.rigid.gauge(active[: self.rigid.size]), (0, 0, 0, self.count))
+        return widened(self.rigid.gauge(active[: self.rigid.size]), 0, self.count)
 
     def select(self, views: Tensor) -> "WithSignals":
         return WithSignals(self.rigid.select(views), self.count)

@@ -6,7 +6,7 @@ from torch import Tensor
 from ....geometry import Geometry, Pose, even_spline_basis
 from ....operators.derivatives import pose_tangents
 from ..frame import Frame
-from ..motion_model import MotionModel, RigidMotion, orthonormal
+from ..motion_model import MotionModel, RigidMotion, orthonormal, widened
 from ..motion_prior import Bands
 from .regions import Region
 from .settings import PRIOR
@@ -92,7 +92,7 @@ class BulkAndParts(MotionModel):
         """``(views, size, n)``: the ``(views, 6, m)`` columns of the bulk, then of each part."""
         blocks = enumerate([of_bulk, *[of_part] * len(self.regions)])
         rows = ((each, SIZE * body, self.size - SIZE * (body + 1)) for body, each in blocks)
-        return torch.cat([torch.nn.functional.pad(x, (0, 0, a, b)) for x, a, b in rows], 2)
+        return torch.cat([widened(*row) for row in rows], 2)
 
 
 def own_parameters(body: int) -> slice:
