@@ -57,7 +57,7 @@ def evidence(fit):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", nargs="?", help="the folder that holds pelvis/ct.nii.gz, if any")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[10, 11, 12])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[16, 17, 18])
     parser.add_argument("--drift", type=float, default=0.0, help="of the whole body, in mm")
     args = parser.parse_args()
     print("| Body | Path error | Across | Image error | Converged | Warned | Time | Evidence |")
