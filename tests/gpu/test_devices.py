@@ -206,8 +206,11 @@ def test_align_follows_parts_on_the_device(scan, device):
 
 
 def test_align_finds_a_deformation_on_the_device(scan, device):
-    A, x, _, motion = scan
-    y = A(x, pose=bent(A, 2 * motion)).to(device)
+    A, x, _, _ = scan
+    stretch = torch.zeros(1, 2, 2, 2, 3)
+    stretch[0, 0, ..., 0], stretch[0, 1, ..., 0] = -1.5, 1.5
+    breathing = tm.Deformation(stretch, (2.0 * torch.arange(VIEWS)[:, None]).sin(), A.volume)
+    y = A(x, pose=breathing).to(device)
     fit = tm.align(A, y, deformable=True, free=(), iterations=1)
     assert fit.pose.device == fit.score.device == device
     assert fit.pose.fields.any()
