@@ -35,12 +35,12 @@ def shifted(geometry, columns, rows=0.0):
     return tm.Geometry(vectors, geometry.det_shape, geometry.is_cone)
 
 
-def measure(geometry, volume=None):
+def measure(geometry, volume=None, photons=1e5):
     """Noisy projections from a finer grid than any estimator uses, with four rays a pixel."""
     rows, columns = geometry.det_shape
     A = tm.operator(cube(64), geometry.resampled((2 * rows, 2 * columns)))
     y = A(head(64) if volume is None else volume).view(rows, 2, -1, columns, 2).mean((1, 4))
-    return with_photons(y, 1e5)
+    return with_photons(y, photons)
 
 
 def error(estimate, truth, height=60.0):

@@ -127,13 +127,32 @@ def test_intensities_are_named_and_aligned():
     assert error(fit.geometry, truth) < 0.2
 
 
-def test_a_shift_that_the_object_cannot_show_has_a_large_std_and_does_not_converge():
+def rods(lean=0.0):
     side = torch.linspace(-1, 1, 64)
-    rods = sum(
-        torch.sigmoid(40 * (radius - torch.hypot(side[:, None] - y, side - x)))
+    leaning = side[:, None] - lean * side[:, None, None]
+    return 0.01 * sum(
+        torch.sigmoid(40 * (radius - torch.hypot(leaning - y, side - x)))
         for radius, y, x in ((0.5, 0, 0.1), (0.15, 0.2, 0.2))
     )
-    y = measure(jitter(12, 0).inv * SMALL, 0.01 * rods.expand(64, 64, 64).contiguous())
+
+
+@pytest.mark.parametrize(
+    ("beam", "lean", "photons"), [("parallel", 0, 1e7), ("cone", 0, 1e3), ("cone", 0.1, 1e5)]
+)
+def test_neither_the_noise_nor_the_ends_of_the_volume_vouch_for_a_shift(beam, lean, photons):
+    scan = orbit(beam, (16, 28), pixel=8)
+    y = measure(jitter(12, 0, seed=1).inv * scan, rods(lean), photons)
+    fit = tm.align(tm.operator(cube(32), scan), y, **SHIFTS)
+    assert fit.std[:, 0].median() > 12 / 2
+    assert not fit.converged.any()
+
+
+def test_a_still_object_that_is_uniform_along_the_axis_converges():
+    assert tm.align(tm.operator(cube(32), SMALL), measure(SMALL, rods()), **SHIFTS).converged.all()
+
+
+def test_a_shift_that_the_object_cannot_show_has_a_large_std_and_does_not_converge():
+    y = measure(jitter(12, 0).inv * SMALL, rods())
     fit = tm.align(tm.operator(cube(32), SMALL), y, **SHIFTS)
     assert fit.std[:, 0].median() > 4 * fit.std[:, 1].median()
     assert not fit.converged.any()

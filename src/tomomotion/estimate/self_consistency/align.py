@@ -24,6 +24,7 @@ from .pyramid import Pyramid
 from .report import find_axis, find_shifts, pose_covariance
 from .rigidity import rigidity_notes
 from .settings import ConvergenceSettings
+from .symmetry import faintest_shift
 from .trials import Trials
 from .uncertainty import Reprojection, Uncertainty, estimate_uncertainty
 from .verdict import judge_views
@@ -204,11 +205,12 @@ def _uncertainty(levels: list[Level], model: WithBackground) -> Uncertainty:
     last = levels[-1]
     distance = Reprojection(last.problem, model, last.state)
     small = [level for level in levels[1:] if level.problem.scale.columns <= _LIMITS.probe_columns]
+    faintest = None if last.problem.scale.is_flat else faintest_shift(last.problem)
     results = []
     for level in (levels[0], *small[-1:]):
         refinement = level.problem.scale.pitch[1] / last.problem.scale.pitch[1]
         uncertainty = estimate_uncertainty(
-            level.problem, model, last.equations, last.prior, last.doubt, refinement
+            level.problem, model, last.equations, last.prior, last.doubt, refinement, faintest
         )
         error = distance.expected(uncertainty.covariance) / model.frame.tolerance()
         results.append((uncertainty, error))

@@ -61,6 +61,8 @@ class UncertaintySettings:
     order: float = 3.0  # the power of the pixel size with which a determined variance falls
     absorbed: float = 3.0  # the factor on a view's own variance at a fixed volume
     points: int = 64  # on the object's edges, at which an error is measured
+    chance: float = 4.0  # the information on a shift that noise can feign, over √pixels
+    least_share: float = 3e-5  # and the share of it that finite differences of the views feign
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from .motion_model import MotionModel, WithBackground, parameters
 from .motion_prior import Bands, Prior
 from .residual import NormalEquations, posterior
 from .settings import PriorSettings, UncertaintySettings
+from .symmetry import Faintest
 
 _SETTINGS = UncertaintySettings()
 
@@ -79,10 +80,12 @@ def estimate_uncertainty(
     prior: Prior,
     doubt: Tensor,
     refinement: float,
+    faintest: Faintest | None,
 ) -> Uncertainty:
     """From a coarse problem, and the finest scale's ``equations`` and ``prior`` for all views.
 
     ``doubt`` is a ``(size,)`` variance to add, and ``refinement`` the ratio of the pixel sizes.
+    A single slice has no ``faintest`` shift.
     """
     views, size, bands = len(model.views), model.motion.size, Bands(len(model.views))
     visible, bodies = model.in_plane | (not coarse.scale.is_flat), len(coarse.bodies())
@@ -110,7 +113,21 @@ def estimate_uncertainty(
     covariance += slow[:, :size].diag_embed()
     # An error of the model that all views share does not average out.
     constant = covariance.diagonal(0, 1, 2).mean(0).sqrt() * (model.constant & visible)[:size]
+    if faintest is not None:
+        spread = bands.counts[1:] @ variance[1:, :3] / views
+        covariance[:, :3, :3] += _unshown(faintest, model, hessian, spread, covariance[:, :3, :3])
     return Uncertainty(covariance, constant)
+
+
+def _unshown(
+    faintest: Faintest, model: WithBackground, hessian: Tensor, spread: Tensor, covariance: Tensor
+) -> Tensor:
+    """What the shifts' ``covariance`` lacks in the faintest direction, for the prior ``spread``."""
+    shift = model.frame.axes @ faintest.direction * model.varies[:3]
+    outer, possible = shift[:, :, None] * shift[:, None], shift.square() @ spread
+    shown = faintest.share * (hessian[:, 0, 0] + hessian[:, 1, 1])
+    lack = possible / (1 + shown * possible) - (covariance * outer).sum((1, 2))
+    return lack.relu()[:, None, None] * outer
 
 
 def _sample_errors(
