@@ -1,5 +1,7 @@
-// Runs every operation of every CPU kernel on random and degenerate scans. Built with sanitizers by
-// .ci/sanitize, so that a stray read, write or conversion stops it.
+// Runs every operation of every CPU kernel on random and degenerate scans and deformations. Built
+// with sanitizers by .ci/sanitize, so that a stray read, write or conversion stops it.
+#include <algorithm>
+#include <cmath>
 #include <cstdio>
 #include <cstdlib>
 #include <random>
@@ -71,6 +73,43 @@ int run_everything(cpu::Team& team, const Scan& scan) {
   return calls;
 }
 
+// The same for a deformation, whose random nodes fold the volume wherever they reach far.
+int run_deformed(cpu::Team& team, const Scan& scan) {
+  const float reach = any_of({0.f, 0.3f, 2.f, 6.f});
+  const auto any_spacing = [](Index voxels) {
+    return int(std::min<Index>(voxels, any_of({2, 3, 4, Lattice::kMostSpacing})));
+  };
+  const Vec3<int> spacing{any_spacing(scan.shape.z), any_spacing(scan.shape.y),
+                          any_spacing(scan.shape.x)};
+  const auto margin = [&](int axis) { return int(std::ceil((reach + 1) / spacing[axis])); };
+  const auto count = [&](int axis) {
+    return int(scan.shape[axis] + spacing[axis] - 2) / spacing[axis] + 1 + 2 * margin(axis);
+  };
+  const Lattice lattice{{count(0), count(1), count(2)},
+                        spacing,
+                        {margin(0), margin(1), margin(2)},
+                        {reach, reach, reach}};
+  std::vector<TM_REAL> nodes(4 * scan.views * lattice.count()), inverse = nodes, gradient = nodes;
+  for (std::size_t i = 0; i < nodes.size(); ++i)
+    if (i % 4 < 3) nodes[i] = reach * TM_REAL(std::clamp(normal(), -1., 1.));
+
+  int calls = 0;
+  for (Kernel kernel : {Kernel::joseph, any_of({Kernel::voxel, Kernel::astra_voxel})})
+    for (Operation operation : {Operation::project, Operation::backproject, Operation::gradient}) {
+      auto volume = random_values<TM_REAL>(scan.shape.z * scan.shape.y * scan.shape.x);
+      auto images = random_values<TM_REAL>(scan.pixels());
+      const Index directions = operation == Operation::gradient;
+      std::vector<double> tangents(directions * scan.views * scan.numbers());
+      const Deformation deformation{lattice, nodes.data(), inverse.data(), gradient.data(),
+                                    generator() % 2 == 0};
+      cpu::TM_ISA::run<TM_REAL>(
+          team, {operation, kernel, Scheme::exact, sizeof(TM_REAL) == 8, scan, volume.data(),
+                 images.data(), tangents.data(), directions, deformation});
+      ++calls;
+    }
+  return calls;
+}
+
 }  // namespace
 
 int main(int, char** arguments) {
@@ -86,6 +125,7 @@ int main(int, char** arguments) {
         curved || generator() % 2 != 0,       vectors.data(), metrics.data(), curved};
     if (!scan.frame(0).valid() || !scan.frame(views - 1).valid()) continue;
     calls += run_everything(team, scan);
+    calls += run_deformed(team, scan);
     --left;
   }
   std::printf("%d kernel calls ran clean\n", calls);
