@@ -128,6 +128,21 @@ def test_voxels_follow_matter_that_is_squeezed_or_stretched_far(length):
     assert (y - expected).norm() < 0.1 * expected.norm()
 
 
+@pytest.mark.parametrize(
+    ("axis", "signal", "folds"), [(0, 0.9, False), (0, -3, False), (1, 3, False), (0, 1.1, True)]
+)
+def test_voxels_warn_of_a_fold_but_not_of_a_squeeze_or_a_shear(axis, signal, folds, recwarn):
+    vg, heights = tm.Volume(16, (0, 0, 0), np.eye(3)), torch.linspace(-8, 8, 9)
+    motion = tm.Deformation(heights.view(1, -1, 1, 1, 1) * torch.eye(3)[axis], [[0], [signal]], vg)
+    A = tm.operator(vg, astra.create_proj_geom("parallel3d", 2, 2, 8, 8, [0.3, 1.9]))
+    y = A(torch.ones(vg.shape), pose=motion)
+    assert not recwarn
+    A.T(y, pose=motion)
+    assert [(each.filename, "folds" in str(each.message)) for each in recwarn] == folds * [
+        (__file__, True)
+    ]
+
+
 def test_fdk_and_wls_undo_the_deformation_on_any_grid(breathing):
     vg, pg, bent, x, y = breathing
     A = tm.operator(vg, pg)

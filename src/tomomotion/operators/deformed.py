@@ -4,6 +4,7 @@ Only the fields and the signals are kept. Each pass makes the lattices of a few 
 """
 
 import math
+import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -17,6 +18,8 @@ from ..geometry import Deformation
 from . import checks, lattice, memory
 from .description import Description
 from .kernels import Operation, System, output_shape
+
+FOLDS = "The Deformation folds"
 
 
 class _Scene(NamedTuple):
@@ -64,6 +67,13 @@ def call(
     shape = (*data.shape[:-3], *output_shape(scene.system, operation, vectors))
     if math.prod(shape) == 0:
         return data.new_zeros(shape)
+    if kernel != "joseph" and layout.folds(fields, signals):
+        warnings.warn(
+            f"{FOLDS}: in some view a displacement grows as fast as the position, so a voxel there "
+            "has no one place to go and the result is wrong. Check the units of the fields, or "
+            "make them smoother.",
+            stacklevel=4,
+        )
 
     def one(item: Tensor) -> Tensor:
         first, *others = (

@@ -35,6 +35,18 @@ class Layout(NamedTuple):
             nodes = torch.mm(own, fields.flatten(1), out=memory[: len(own)])
             yield slice(start, start + step), Lattice(nodes.unflatten(1, fields.shape[1:]), *self)
 
+    def folds(self, fields: Tensor, signals: Tensor) -> bool:
+        """Whether a view turns a cell of the lattice inside out, so that there is no inverse."""
+        fields, signals = fields.detach()[..., :3], signals.detach()
+        slopes = torch.stack(torch.gradient(fields, spacing=self.spacing, dim=(1, 2, 3)), -1)
+        slopes = slopes.flatten(1, 3)
+        steep = slopes[:, signals.abs().amax(0) @ slopes.flatten(2).norm(dim=2) >= 1]
+        unit = torch.eye(3, dtype=fields.dtype, device=fields.device)
+        return steep.numel() > 0 and any(
+            (torch.linalg.det(unit - torch.tensordot(own, steep, 1)) <= 0).any()
+            for own in signals.split(_MOST_VIEWS)
+        )
+
 
 def sample(motion: Deformation, volume: Volume) -> tuple[Layout, Tensor]:
     """Nodes for ``volume``, and the ``(count, z, y, x, 4)`` fields there, in voxels, with zeros."""

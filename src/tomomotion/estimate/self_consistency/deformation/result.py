@@ -1,5 +1,6 @@
 """The rigid fit of a scan, turned into one with a deformation."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from ....geometry import Deformation, Pose
 from ....operators import Operator
+from ....operators.deformed import FOLDS
 from ....progress import Monitor
 from ...result import Fit, make_fit
 from ..coarse_to_fine import Level
@@ -43,7 +45,9 @@ class Deformer:
             return monitor.step(found.problem.loss, motion, stage=stage, advance=share * work)
 
         self._search = Search(A, pyramid, rigid, iterations, report)
-        self._found = None if monitor.stopped else self._search.run(levels)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", FOLDS)  # `A.T` only proposes the solver's directions
+            self._found = None if monitor.stopped else self._search.run(levels)
 
     def conclude(self, fit: Fit, projections: Any) -> Fit:
         """The result, given the rigid one."""
