@@ -147,6 +147,14 @@ def test_neither_the_noise_nor_the_ends_of_the_volume_vouch_for_a_shift(beam, le
     assert not fit.converged.any()
 
 
+@pytest.mark.parametrize(("beam", "lean"), [("parallel", 0), ("cone", 0.1)])
+def test_a_pattern_on_the_detector_does_not_vouch_for_a_shift(beam, lean):
+    scan = orbit(beam, (16, 28), pixel=8)
+    heel, flat_field = torch.linspace(0, 0.05, 16).view(-1, 1, 1), 0.02 * torch.randn(16, 1, 28)
+    y = measure(jitter(12, 0, seed=1).inv * scan, rods(lean)) + heel + flat_field
+    assert not tm.align(tm.operator(cube(32), scan), y, **SHIFTS).converged.any()
+
+
 def test_a_still_object_that_is_uniform_along_the_axis_converges():
     assert tm.align(tm.operator(cube(32), SMALL), measure(SMALL, rods()), **SHIFTS).converged.all()
 

@@ -2,7 +2,8 @@
 
 The volume cannot tell. Its noise and its ends have slopes in every direction, and seem to hold each
 view in place. So the slopes are taken from the views themselves, and count only as far as the even
-and the odd ones agree on them.
+and the odd ones agree on them. What stands still on the detector, such as the heel effect or an
+error of the flat field, need not be the object's, and does not count either.
 """
 
 from typing import NamedTuple
@@ -32,26 +33,30 @@ def faintest_shift(problem: JointProblem) -> Faintest:
     """The least eigenvector of the structure tensor that both halves of the views share."""
     scale, residual, equations = problem.scale, problem.residual, problem.equations
     geometry = problem.model.pose(parameters(problem.state)).inv * scale.geometry
-    slopes = [residual.unfilter(residual.filter(each)) for each in _slopes(scale, geometry)]
 
-    def gradient(views: slice) -> Tensor:
+    def gradient(y: Tensor, views: slice) -> Tensor:
         B = residual.A.replace(geometry=geometry[views])
+        slopes = (residual.unfilter(residual.filter(each)) for each in _slopes(y, scale, geometry))
         return torch.stack([B.T(each[:, views].contiguous()).flatten() for each in slopes])
 
-    (shared,) = fetch(gradient(slice(0, None, 2)) @ gradient(slice(1, None, 2)).T)
-    values, directions = torch.linalg.eigh((shared + shared.T).double())
-    share = values[0] / values.relu().sum().clamp(min=1e-30)
+    y, weights = scale.projections, scale.weights.expand_as(scale.projections)
+    still = (weights * y).sum(1, keepdim=True) / weights.sum(1, keepdim=True).clamp(min=1e-30)
+    even = gradient(y, slice(0, None, 2))
+    products = [even @ gradient(each, slice(1, None, 2)).T for each in (y, y - still)]
+    shared, moving = (each.double() for each in fetch(*products))
+    values, directions = torch.linalg.eigh((shared + shared.T) / 2)
+    direction = directions[:, 0]
+    share = values[0].minimum(direction @ moving @ direction) / values.relu().sum().clamp(min=1e-30)
 
     # The fit has also lined up the noise of the views, as far as chance lets it.
     whole = equations.hessian[:, :2, :2].diagonal(0, 1, 2).sum(1) / equations.variance
     chance = _SETTINGS.chance * scale.projections[:, 0].numel() ** 0.5 / scale.pitch[1] ** 2
     share -= chance / whole.median() + _SETTINGS.least_share
-    return Faintest(directions[:, 0], float(share.relu()))
+    return Faintest(direction, float(share.relu()))
 
 
-def _slopes(scale: Scale, geometry: Geometry) -> list[Tensor]:
+def _slopes(y: Tensor, scale: Scale, geometry: Geometry) -> list[Tensor]:
     """How the views change as the object shifts along each of its axes."""
-    y = scale.projections
     if geometry.is_cone:  # an oblique ray stays longer in an object that is uniform along the axis
         rays = scale.geometry[:1].pixel_positions() - scale.geometry.src_pos[0]
         y = y * send_like(rays[..., 1:].norm(dim=-1) / rays.norm(dim=-1), y)
