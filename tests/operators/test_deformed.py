@@ -143,6 +143,14 @@ def test_voxels_warn_of_a_fold_but_not_of_a_squeeze_or_a_shear(axis, signal, fol
     ]
 
 
+def test_voxels_warn_of_a_fold_that_is_one_cell_wide():
+    vg, zigzag = tm.Volume(16, (0, 0, 0), np.eye(3)), torch.zeros(1, 17, 2, 2, 3)
+    zigzag[0, ::2, ..., 0] = 4
+    A = tm.operator(vg, astra.create_proj_geom("parallel3d", 2, 2, 8, 8, [0.3]))
+    with pytest.warns(UserWarning, match="folds"):
+        A.T(torch.ones(A.range_shape), pose=tm.Deformation(zigzag, [[1]], vg))
+
+
 def test_fdk_and_wls_undo_the_deformation_on_any_grid(breathing):
     vg, pg, bent, x, y = breathing
     A = tm.operator(vg, pg)

@@ -70,8 +70,8 @@ def call(
     if kernel != "joseph" and layout.folds(fields, signals):
         warnings.warn(
             f"{FOLDS}: in some view a displacement grows as fast as the position, so a voxel there "
-            "has no one place to go and the result is wrong. Check the units of the fields, or "
-            "make them smoother.",
+            "has no one place to go, and voxel-driven results such as fdk's are wrong. Check the "
+            "units of the fields, or make them smoother.",
             stacklevel=4,
         )
 

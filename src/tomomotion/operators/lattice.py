@@ -36,16 +36,19 @@ class Layout(NamedTuple):
             yield slice(start, start + step), Lattice(nodes.unflatten(1, fields.shape[1:]), *self)
 
     def folds(self, fields: Tensor, signals: Tensor) -> bool:
-        """Whether a view turns a cell of the lattice inside out, so that there is no inverse."""
+        """Whether a view turns a cell inside out at its first corner, so that it has no inverse."""
         fields, signals = fields.detach()[..., :3], signals.detach()
-        slopes = torch.stack(torch.gradient(fields, spacing=self.spacing, dim=(1, 2, 3)), -1)
-        slopes = slopes.flatten(1, 3)
-        steep = slopes[:, signals.abs().amax(0) @ slopes.flatten(2).norm(dim=2) >= 1]
+        here = fields[:, :-1, :-1, :-1]
+        ahead = fields[:, 1:, :-1, :-1], fields[:, :-1, 1:, :-1], fields[:, :-1, :-1, 1:]
+        slopes = [(there - here) / step for there, step in zip(ahead, self.spacing, strict=True)]
+        steep = torch.stack(slopes, -1).flatten(1, 3)
+        steep = steep[:, signals.abs().amax(0) @ steep.flatten(2).norm(dim=2) >= 1]
+        if steep.numel() == 0:
+            return False
         unit = torch.eye(3, dtype=fields.dtype, device=fields.device)
-        return steep.numel() > 0 and any(
-            (torch.linalg.det(unit - torch.tensordot(own, steep, 1)) <= 0).any()
-            for own in signals.split(_MOST_VIEWS)
-        )
+        chunks = signals.split(max(1, arrays.CHUNK_BYTES // steep[0].nbytes))
+        least = [(unit - torch.tensordot(own, steep, 1)).det().min() for own in chunks]
+        return bool(torch.stack(least).min() <= 0)
 
 
 def sample(motion: Deformation, volume: Volume) -> tuple[Layout, Tensor]:
