@@ -16,7 +16,6 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from tomomotion import backend
 
@@ -88,8 +87,28 @@ class Elsewhere(Tensor):
         return _Operations([]).__torch_dispatch__(func, types, args, kwargs)
 
 
+def _leaves(values):
+    """This and ``_map`` stand in for torch's pytrees, which would double the time of a test."""
+    for each in values:
+        if isinstance(each, list | tuple):
+            yield from _leaves(each)
+        else:
+            yield each
+
+
+def _map(kind, function, tree):
+    if isinstance(tree, kind):
+        return function(tree)
+    if isinstance(tree, dict):
+        return {name: _map(kind, function, each) for name, each in tree.items()}
+    if isinstance(tree, list | tuple):
+        build = getattr(tree, "_make", type(tree))  # that of a named tuple
+        return build([_map(kind, function, each) for each in tree])
+    return tree
+
+
 def _unwrap(tree):
-    return tree_map_only(Elsewhere, lambda tensor: tensor.held, tree)
+    return _map(Elsewhere, lambda tensor: tensor.held, tree)
 
 
 def _is_on_cpu(value):
@@ -112,7 +131,7 @@ class _Operations(TorchDispatchMode):
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         kwargs, op = dict(kwargs or {}), func.overloadpacket
-        operands, target = tree_leaves((args, kwargs)), kwargs.get("device")
+        operands, target = [*_leaves((args, *kwargs.values()))], kwargs.get("device")
         there = any(isinstance(each, Elsewhere) for each in operands)
         if not there and target != DEVICE:
             return func(*args, **kwargs)
@@ -145,7 +164,9 @@ class _Operations(TorchDispatchMode):
         result = func(*_unwrap(args), **_unwrap(on_cpu))
         if not lands_there:
             return result
-        result = tree_map_only(Tensor, Elsewhere, result)
+        result = _map(Tensor, Elsewhere, result)
+        if not (func.is_view or func._schema.is_mutable):
+            return result
         return return_and_correct_aliasing(func, args, kwargs, result)
 
     @staticmethod
@@ -195,7 +216,7 @@ def second_device():
     run, waits = backend._run, []
 
     def run_on_values(*args):
-        tensors = [each for each in tree_leaves(args) if isinstance(each, Tensor)]
+        tensors = [each for each in _leaves(args) if isinstance(each, Tensor)]
         if len({tensor.device for tensor in tensors}) > 1:
             raise RuntimeError("A kernel got operands on two devices.")
         run(*_unwrap(args))
