@@ -34,15 +34,18 @@ def faintest_shift(problem: JointProblem) -> Faintest:
     scale, residual, equations = problem.scale, problem.residual, problem.equations
     geometry = problem.model.pose(parameters(problem.state)).inv * scale.geometry
 
-    def gradient(y: Tensor, views: slice) -> Tensor:
+    def filtered_slopes(y: Tensor) -> list[Tensor]:
+        return [residual.unfilter(residual.filter(each)) for each in _slopes(y, scale, geometry)]
+
+    def gradient(slopes: list[Tensor], views: slice) -> Tensor:
         B = residual.A.replace(geometry=geometry[views])
-        slopes = (residual.unfilter(residual.filter(each)) for each in _slopes(y, scale, geometry))
         return torch.stack([B.T(each[:, views].contiguous()).flatten() for each in slopes])
 
     y, weights = scale.projections, scale.weights.expand_as(scale.projections)
     still = (weights * y).sum(1, keepdim=True) / weights.sum(1, keepdim=True).clamp(min=1e-30)
-    even = gradient(y, slice(0, None, 2))
-    products = [even @ gradient(each, slice(1, None, 2)).T for each in (y, y - still)]
+    measured, changing = filtered_slopes(y), filtered_slopes(y - still)
+    even = gradient(measured, slice(0, None, 2))
+    products = [even @ gradient(each, slice(1, None, 2)).T for each in (measured, changing)]
     shared, moving = (each.double() for each in fetch(*products))
     values, directions = torch.linalg.eigh((shared + shared.T) / 2)
     direction = directions[:, 0]
