@@ -46,8 +46,8 @@ class Layout(NamedTuple):
         if steep.numel() == 0:
             return False
         unit = torch.eye(3, dtype=fields.dtype, device=fields.device)
-        chunks = signals.split(max(1, arrays.CHUNK_BYTES // steep[0].nbytes))
-        least = [(unit - torch.tensordot(own, steep, 1)).det().min() for own in chunks]
+        chunks = arrays.view_chunks((len(signals), steep[0].numel()), steep.itemsize)
+        least = [(unit - torch.tensordot(signals[views], steep, 1)).det().min() for views in chunks]
         return bool(torch.stack(least).min() <= 0)
 
 
